@@ -1,0 +1,364 @@
+//! The entries of the shared tables. All-zero is the empty entry of each.
+//!
+//! MAC addresses are numbers in the low 48 bits of a word.
+
+use crate::hash::Flow;
+use crate::wire::{self, Address};
+use crate::word::{U16, U32, U64};
+
+/// Names the pinned form of everything in this file. A change to any entry raises it.
+pub const VERSION: u32 = 1;
+
+pub const LABELS: u32 = 1 << 20;
+pub const MAX_MEMBERS: u32 = 256;
+pub const MAX_VRF_HOPS: u32 = 8;
+pub const MAX_PATHS: usize = 8;
+pub const FLOW_WAYS: usize = 8;
+pub const INTERFACE_BUCKETS: u32 = 4096;
+pub const FRAGMENT_BUCKETS: u32 = 4096;
+
+#[repr(transparent)]
+pub struct SharedAddress([U64; 2]);
+
+impl SharedAddress {
+    #[inline(always)]
+    pub fn get(&self) -> Address {
+        [self.0[0].get(), self.0[1].get()]
+    }
+
+    #[inline(always)]
+    pub fn set(&self, address: Address) {
+        self.0[0].set(address[0]);
+        self.0[1].set(address[1]);
+    }
+}
+
+/// Settings of the whole host.
+#[repr(C)]
+pub struct Config {
+    pub address4: SharedAddress,
+    pub address6: SharedAddress,
+    pub gateway_mac: U64,
+    /// MPLS-over-UDP destination ports. We send to the first and accept all.
+    pub udp_ports: [U16; 4],
+    pub vxlan_port: U16,
+    pub flags: U16,
+    /// The interface that leads into the loop.
+    pub loop_ifindex: U32,
+    /// Entries in the port table, and so in each lane of its counters.
+    pub ports: U32,
+    pub flow_buckets: U32,
+    pub flow_capacity: U32,
+    /// Timeouts in ticks; see [`ticks`].
+    pub idle_timeout: U32,
+    pub tcp_timeout: U32,
+    pub closed_timeout: U32,
+    /// The longest frame that an AF_XDP socket can take on this kernel.
+    pub socket_frame: U32,
+    /// Nanoseconds that one exception costs its port, and that a port may be in debt.
+    pub exception_cost: U64,
+    pub exception_burst: U64,
+    /// Keys the index of the flow and fragment tables.
+    pub secret: [U64; 5],
+    /// The first four bytes of the source MAC that marks a hand-over from XDP to tc. It has the
+    /// group bit, so no real station has it.
+    pub cookie: U32,
+}
+
+impl Config {
+    pub const ZERO_CHECKSUM: u16 = 1;
+    pub const PEER_LIST: u16 = 1 << 1;
+    pub const VXLAN: u16 = 1 << 2;
+    pub const ANY_MAC: u16 = 1 << 3;
+    pub const WORKERS: u16 = 1 << 4;
+    pub const CLAMP_MSS: u16 = 1 << 5;
+
+    #[inline(always)]
+    pub fn has(&self, flag: u16) -> bool {
+        self.flags.get() & flag != 0
+    }
+
+    #[inline(always)]
+    pub fn address(&self, ipv6: bool) -> Address {
+        if ipv6 { self.address6.get() } else { [self.address4.0[0].get(), 0] }
+    }
+}
+
+/// Flow time: about a quarter of a second, so that 32 bits last 36 years.
+#[inline(always)]
+pub const fn ticks(nanoseconds: u64) -> u32 {
+    (nanoseconds >> 28) as u32
+}
+
+/// Where a route or label leads: a kind and an index in 26 bits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[repr(transparent)]
+pub struct Target(pub u32);
+
+impl Target {
+    pub const MAX_INDEX: u32 = (1 << 23) - 1;
+
+    pub const NONE: Self = Self(0);
+    pub const DISCARD: Self = Self(1);
+    pub const GATEWAY: Self = Self(2);
+    /// The leaf of a trie that is only a set of prefixes.
+    pub const PRESENT: Self = Self(3);
+
+    pub const PORT: u32 = 1;
+    pub const VRF: u32 = 2;
+    pub const REMOTE: u32 = 3;
+    pub const GROUP: u32 = 4;
+
+    #[inline(always)]
+    pub const fn new(kind: u32, index: u32) -> Self {
+        Self(kind << 23 | index)
+    }
+
+    #[inline(always)]
+    pub const fn kind(self) -> u32 {
+        self.0 >> 23
+    }
+
+    #[inline(always)]
+    pub const fn index(self) -> u32 {
+        self.0 & Self::MAX_INDEX
+    }
+}
+
+/// A guest's or service's attachment, or a fabric interface.
+#[repr(C, align(64))]
+pub struct Port {
+    pub flags: U16,
+    pub vlan: U16,
+    pub ifindex: U32,
+    pub vrf: U32,
+    pub mtu: U32,
+    /// The interface's own MAC.
+    pub own_mac: U64,
+    /// The MAC of the guest.
+    pub peer_mac: U64,
+    /// The source MAC of what we send.
+    pub sender_mac: U64,
+    /// The socket of queue 0 in the AF_XDP map, and how many queues have one.
+    pub first_socket: U32,
+    pub sockets: U32,
+    /// A hash of the name, by which the next agent gives the port the same index.
+    pub name: U64,
+}
+
+impl Port {
+    /// Carries traffic. Cleared while the link is down or the port changes VRF.
+    pub const UP: u16 = 1;
+    pub const FABRIC: u16 = 1 << 1;
+    pub const CHECK_SOURCE: u16 = 1 << 2;
+    pub const LEARN_MAC: u16 = 1 << 3;
+    pub const TRANSPARENT: u16 = 1 << 4;
+    /// Takes frames straight from XDP.
+    pub const DIRECT: u16 = 1 << 5;
+    /// Failed its health check: it leaves its groups, but still carries the check.
+    pub const FAILED: u16 = 1 << 6;
+    /// Has our XDP program in front of tc.
+    pub const XDP: u16 = 1 << 7;
+
+    #[inline(always)]
+    pub fn has(&self, flag: u16) -> bool {
+        self.flags.get() & flag != 0
+    }
+}
+
+/// Ports by interface and VLAN: `key << 16 | port`.
+#[repr(C, align(64))]
+pub struct InterfaceBucket(pub [U64; 8]);
+
+impl InterfaceBucket {
+    #[inline(always)]
+    pub fn key(ifindex: u32, vlan: u16) -> u64 {
+        u64::from(ifindex) << 12 | u64::from(vlan)
+    }
+
+    #[inline(always)]
+    pub fn index(ifindex: u32, vlan: u16) -> u32 {
+        ifindex.wrapping_add(u32::from(vlan) * 1237) % INTERFACE_BUCKETS
+    }
+}
+
+#[repr(C)]
+pub struct Vrf {
+    /// Whether a reply could meet a sticky route, so that arrivals must be recorded.
+    pub records_arrivals: U32,
+    pub max_flows: U32,
+    /// A hash of the name, by which the next agent gives the VRF the same index.
+    pub name: U64,
+}
+
+/// The targets of two labels; BPF arrays have no entries smaller than 8 bytes.
+#[repr(C)]
+pub struct LabelPair(pub [U32; 2]);
+
+/// Two slots of a trie; see [`crate::trie`].
+#[repr(C)]
+pub struct Cell(pub [U64; 2]);
+
+/// The members of a route that has several, or that is sticky.
+#[repr(C)]
+pub struct Group {
+    pub first: U32,
+    pub count: U16,
+    /// The hash fields in the low byte, and flags.
+    pub options: U16,
+}
+
+impl Group {
+    pub const STICKY: u16 = 1 << 8;
+}
+
+/// Members are sorted by priority, then seed, and never change once published.
+#[repr(C)]
+pub struct Member {
+    pub seed: U64,
+    pub target: U32,
+    /// Zero drains: the member keeps its flows and gets no new ones.
+    pub weight: U32,
+    /// A hash of what the next hop is, which unlike its index is never reused.
+    pub fingerprint: U32,
+    /// A member stands by while one with a lower number can take the flow.
+    pub priority: U32,
+}
+
+pub mod encap {
+    pub const MPLS_UDP: u32 = 0;
+    pub const MPLS_GRE: u32 = 1;
+    pub const VXLAN: u32 = 2;
+}
+
+/// A next hop on another host.
+#[repr(C)]
+pub struct Remote {
+    pub tunnel: U32,
+    /// `encap << 24 | label`, or the VNI in place of the label.
+    pub label: U32,
+    /// The inner destination MAC under VXLAN; zero for the gateway's.
+    pub mac: U64,
+}
+
+/// The way to one remote host, shared by all of its next hops.
+#[repr(C)]
+pub struct Tunnel {
+    pub remote: SharedAddress,
+    pub mtu: U16,
+    pub ipv6: U16,
+    /// Known to be unreachable, as opposed to not resolved yet: it leaves its groups.
+    pub dead: U16,
+    pub path_count: U16,
+    /// `fabric port << 48 | neighbour's MAC`, so that one store changes an adjacency.
+    pub paths: [U64; MAX_PATHS],
+}
+
+/// Bytes that a tunnel adds in front of the inner IP packet.
+#[inline(always)]
+pub const fn overhead(encapsulation: u32, ipv6: bool) -> u32 {
+    let ip = if ipv6 { wire::IPV6_LEN } else { wire::IPV4_LEN };
+    ip + match encapsulation {
+        encap::MPLS_UDP => wire::UDP_LEN + wire::LABEL_LEN,
+        encap::MPLS_GRE => wire::GRE_LEN + wire::LABEL_LEN,
+        _ => wire::UDP_LEN + wire::VXLAN_LEN + wire::ETHERNET_LEN,
+    }
+}
+
+/// One word for each flow entry of a bucket: `deadline << 32 | fingerprint`, or zero when free.
+#[repr(C, align(64))]
+pub struct FlowTags(pub [U64; FLOW_WAYS]);
+
+/// A flow in one VRF, as the five words that the tables compare.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct FlowKey(pub [u64; 5]);
+
+impl FlowKey {
+    #[inline(always)]
+    pub fn new(vrf: u32, flow: &Flow) -> Self {
+        let rest = u64::from(vrf) << 41
+            | u64::from(flow.ipv6) << 40
+            | u64::from(flow.protocol) << 32
+            | u64::from(flow.source_port) << 16
+            | u64::from(flow.destination_port);
+        Self([flow.source[0], flow.source[1], flow.destination[0], flow.destination[1], rest])
+    }
+
+    #[inline(always)]
+    pub fn vrf(&self) -> u32 {
+        (self.0[4] >> 41) as u32
+    }
+
+    pub fn flow(&self) -> Flow {
+        let [a, b, c, d, rest] = self.0;
+        Flow {
+            source: [a, b],
+            destination: [c, d],
+            source_port: (rest >> 16) as u16,
+            destination_port: rest as u16,
+            protocol: (rest >> 32) as u8,
+            ipv6: (rest >> 40) as u8 & 1,
+        }
+    }
+}
+
+/// Which member a flow is pinned to.
+///
+/// The entry only points into the route's current group; the next hop always comes from the
+/// group. A stale or torn entry therefore cannot send a packet where its route does not lead.
+#[repr(C, align(64))]
+pub struct FlowEntry {
+    pub key: [U64; 5],
+    pub seed: U64,
+    pub fingerprint: U32,
+    /// Where the member was last found in its group.
+    pub position: U32,
+    pub state: U32,
+}
+
+impl FlowEntry {
+    /// Made for the replies to a flow that arrived.
+    pub const REVERSE: u32 = 1;
+    pub const FIN_SENT: u32 = 1 << 1;
+    pub const FIN_RECEIVED: u32 = 1 << 2;
+    pub const CLOSED: u32 = Self::FIN_SENT | Self::FIN_RECEIVED;
+
+    #[inline(always)]
+    pub fn key(&self) -> FlowKey {
+        let [a, b, c, d, e] = &self.key;
+        FlowKey([a.get(), b.get(), c.get(), d.get(), e.get()])
+    }
+
+    #[inline(always)]
+    pub fn vrf(&self) -> u32 {
+        FlowKey([0, 0, 0, 0, self.key[4].get()]).vrf()
+    }
+}
+
+/// What the first fragment of a datagram told us.
+#[repr(C)]
+pub struct FragmentEntry {
+    /// `deadline << 32 | fingerprint`.
+    pub tag: U64,
+    /// `protocol << 32 | source port << 16 | destination port`.
+    pub ports: U64,
+}
+
+#[repr(C, align(64))]
+pub struct FragmentBucket(pub [FragmentEntry; 4]);
+
+/// Counters have a lane for each CPU and each worker, so that counting takes no lock.
+#[repr(C)]
+pub struct PortCounters {
+    pub rx_packets: U64,
+    pub rx_bytes: U64,
+    pub tx_packets: U64,
+    pub tx_bytes: U64,
+}
+
+#[repr(C, align(64))]
+pub struct Counters {
+    pub drops: [U64; 64],
+    pub events: [U64; 16],
+}

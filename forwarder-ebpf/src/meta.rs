@@ -1,0 +1,122 @@
+//! What the pipeline has learnt about one packet.
+//!
+//! In BPF this lives in a per-CPU map and is not cleared between packets: each stage writes a
+//! field before a later one reads it. Flags are integers so that any bytes are a valid value.
+
+use crate::hash::Flow;
+use crate::layout::{FlowKey, Target};
+use crate::verdict::Event;
+use crate::wire::Address;
+
+pub mod fragment {
+    pub const WHOLE: u8 = 0;
+    pub const FIRST: u8 = 1;
+    pub const LATER: u8 = 2;
+}
+
+/// An IPv4 or IPv6 header with its options or extension headers.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Ip {
+    pub source: Address,
+    pub destination: Address,
+    /// Offsets in the frame of the header, its payload and the packet's end.
+    pub start: u32,
+    pub payload: u32,
+    pub end: u32,
+    pub fragment_id: u32,
+    pub ipv6: u8,
+    pub protocol: u8,
+    pub ttl: u8,
+    pub tos: u8,
+    pub fragment: u8,
+}
+
+impl Ip {
+    #[inline(always)]
+    pub fn is_ipv6(&self) -> bool {
+        self.ipv6 != 0
+    }
+
+    /// The length of the whole IP packet.
+    #[inline(always)]
+    pub fn size(&self) -> u32 {
+        self.end.wrapping_sub(self.start)
+    }
+
+    #[inline(always)]
+    pub fn payload_size(&self) -> u32 {
+        self.end.wrapping_sub(self.payload)
+    }
+}
+
+/// The best bid so far among the members of a group.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Auction {
+    pub flow_hash: u64,
+    pub winner: u32,
+    pub cost: u32,
+    pub weight: u32,
+    pub priority: u32,
+}
+
+/// How well [`Meta::flow`] is known.
+pub mod identity {
+    pub const OWN: u8 = 0;
+    /// An ICMP error, which travels with the flow that it quotes.
+    pub const QUOTED: u8 = 1;
+    /// A later fragment, whose first fragment has not been seen.
+    pub const UNMATCHED: u8 = 2;
+}
+
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Meta {
+    /// The guest's packet.
+    pub ip: Ip,
+    pub flow: Flow,
+    /// The hash of all of `flow`.
+    pub hash: u64,
+    pub in_port: u32,
+    pub out_port: u32,
+    /// The length of the frame as it arrived, and as it leaves.
+    pub in_len: u32,
+    pub out_len: u32,
+    /// The VRF where the packet entered this host, and the one that it has reached.
+    pub in_vrf: u32,
+    pub vrf: u32,
+    /// Where the port or label sent the packet.
+    pub entry: Target,
+    /// The limit that a too-big packet broke.
+    pub mtu: u32,
+    /// A bit for each [`Event`].
+    pub events: u32,
+    pub tunnelled: u8,
+    pub identity: u8,
+    /// TCP's flags, or the ICMP type.
+    pub control: u8,
+    /// Restricts the choice of member to those that lead back to where the packet came from.
+    pub backwards: u8,
+    /// The tunnel's header, if `tunnelled`.
+    pub outer: Ip,
+    /// The header that an ICMP error quotes.
+    pub quoted: Ip,
+    /// The flow entry being looked for, its keyed hash, and the time.
+    pub key: FlowKey,
+    pub key_hash: u64,
+    pub now: u32,
+    /// The group being searched.
+    pub first_member: u32,
+    pub members: u32,
+    pub auction: Auction,
+    /// What a loop has reached or found, kept here so that its iterations verify alike.
+    pub cursor: u32,
+}
+
+impl Meta {
+    #[inline(always)]
+    pub fn note(&mut self, event: Event) {
+        self.events |= 1 << event as u32;
+    }
+}

@@ -1,0 +1,68 @@
+//! TCP MSS clamping, so that connections fit the tunnel without path MTU discovery.
+
+use super::Context;
+use crate::layout::Config;
+use crate::meta::fragment;
+use crate::packet::Packet;
+use crate::tables::Tables;
+use crate::wire::{IPV4_LEN, IPV6_LEN, protocol, tcp};
+use crate::word::merge_paths;
+
+const TCP_LEN: u32 = 20;
+const CHECKSUM_OFFSET: u32 = 16;
+const END_OF_OPTIONS: u8 = 0;
+const NO_OPERATION: u8 = 1;
+/// Kind 2, length 4.
+const MSS_OPTION: u16 = 0x0204;
+const MAX_OPTIONS: u32 = 12;
+
+impl<T: Tables, P: Packet> Context<'_, T, P> {
+    /// Lowers the MSS that a SYN offers to what fits in `mtu`.
+    #[inline(always)]
+    pub(super) fn clamp_mss(&mut self, mtu: u32) {
+        let ip = &self.meta.ip;
+        if ip.protocol == protocol::TCP
+            && self.meta.control & tcp::SYN != 0
+            && ip.fragment == fragment::WHOLE
+            && self.config.has(Config::CLAMP_MSS)
+        {
+            let headers = TCP_LEN + if ip.is_ipv6() { IPV6_LEN } else { IPV4_LEN };
+            self.lower_mss(mtu.saturating_sub(headers).min(0xffff) as u16);
+        }
+        merge_paths(self.meta);
+    }
+
+    #[inline(always)]
+    fn lower_mss(&mut self, limit: u16) -> Option<()> {
+        let header = self.meta.ip.payload;
+        let header_len = u32::from(self.packet.window::<13>(header)?.get8::<12>() >> 4) * 4;
+        let end = (header + header_len).min(self.meta.ip.end);
+        self.meta.cursor = header + TCP_LEN;
+        for _ in 0..MAX_OPTIONS {
+            merge_paths(self.meta);
+            let at = self.meta.cursor;
+            if at + 4 > end {
+                break;
+            }
+            let option = self.packet.window::<4>(at)?;
+            if option.get16::<0>() == MSS_OPTION {
+                let offered = option.get16::<2>();
+                if offered <= limit {
+                    break;
+                }
+                option.set16::<2>(limit);
+                // At an odd offset the field straddles two words of the sum.
+                let turn = 8 * ((at ^ header) & 1);
+                let (old, new) = (offered.rotate_left(turn), limit.rotate_left(turn));
+                return self.packet.update_checksum(header + CHECKSUM_OFFSET, old, new);
+            }
+            self.meta.cursor = at
+                + match (option.get8::<0>(), option.get8::<1>()) {
+                    (NO_OPERATION, _) => 1,
+                    (END_OF_OPTIONS, _) | (_, 0 | 1) => break,
+                    (_, len) => u32::from(len),
+                };
+        }
+        None
+    }
+}

@@ -1,0 +1,89 @@
+//! The thread that follows the kernel, and does what must be done from time to time.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+use super::Shared;
+use super::ports::PortState;
+use crate::kernel::netlink::{Changed, Notifications};
+use crate::kernel::path_mtu::Listener;
+use crate::tables::flows;
+
+const TICK: Duration = Duration::from_secs(1);
+
+pub struct Maintenance {
+    notifications: Notifications,
+    listeners: Vec<Listener>,
+}
+
+impl Maintenance {
+    /// Call it before the agent first reads the kernel's state, so that no change is missed.
+    pub fn subscribe() -> Result<Self> {
+        let notifications = Notifications::subscribe().context("cannot subscribe to netlink")?;
+        let mut listeners = vec![Listener::open(false).context("cannot open an ICMP socket")?];
+        // The host may have no IPv6.
+        listeners.extend(Listener::open(true));
+        Ok(Self { notifications, listeners })
+    }
+
+    pub fn spawn(self, agent: Shared) -> Result<()> {
+        std::thread::Builder::new()
+            .name("vpe-maintenance".into())
+            .spawn(move || self.run(&agent))?;
+        Ok(())
+    }
+
+    fn run(self, shared: &Shared) {
+        let mut next_tick = Instant::now() + TICK;
+        loop {
+            let sockets =
+                self.listeners.iter().map(AsFd::as_fd).chain([self.notifications.as_fd()]);
+            let mut fds: Vec<PollFd<'_>> =
+                sockets.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+            let wait =
+                next_tick.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
+            let _ = poll(&mut fds, PollTimeout::try_from(wait).unwrap_or(PollTimeout::MAX));
+
+            let started = Instant::now();
+            let mut changed = self.notifications.drain();
+            let mut agent = shared.lock();
+            let host = agent.dataplane.router.site().host.clone();
+            for report in self.listeners.iter().flat_map(Listener::drain) {
+                if host.as_ref().is_some_and(|host| report.quotes_tunnel_of(host)) {
+                    changed.neighbours |= agent.underlay.lower_mtu(report.remote, report.mtu);
+                }
+            }
+            let tick = started >= next_tick;
+            if tick {
+                let failed = agent.ports.values().any(|state| matches!(state, PortState::Error(_)));
+                changed = Changed { links: changed.links || failed, neighbours: true, ..changed };
+                // No notification tells when a veth's peer stops taking frames from XDP.
+                agent.bind_links();
+            }
+            agent.follow(changed);
+            drop(agent);
+
+            // A storm of notifications gets at most half of the agent's time.
+            std::thread::sleep(started.elapsed().min(Duration::from_millis(100)));
+            if tick {
+                collect_garbage(shared);
+                next_tick = Instant::now() + TICK;
+            }
+        }
+    }
+}
+
+fn collect_garbage(shared: &Shared) {
+    let mut agent = shared.lock();
+    let (memory, sealed) = (Arc::clone(agent.dataplane.memory()), agent.dataplane.writer.seal());
+    drop(agent);
+    flows::sweep(&memory, &[]);
+    if sealed {
+        memory.wait_for_readers();
+        shared.lock().dataplane.writer.reclaim();
+    }
+}

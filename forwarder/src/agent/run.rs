@@ -1,0 +1,74 @@
+//! `vpe run`.
+
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Context, Result};
+use aya_log::EbpfLogger;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Notify;
+
+use super::maintenance::Maintenance;
+use super::{Agent, Shared};
+use crate::api;
+use crate::loader::folders::Folders;
+use crate::state::file::File;
+use crate::xsk::Engine;
+
+/// Serves until a signal or an unload. Forwarding outlives it.
+pub async fn run(folders: &Folders, file: File, engine: Engine, debug: bool) -> Result<()> {
+    if !nix::unistd::geteuid().is_root() {
+        tracing::warn!(
+            "not running as root; the agent needs CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK"
+        );
+    }
+    // Each queue of each interface may have a socket.
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    folders.create()?;
+    let _lock = folders.lock()?;
+    let listener = api::server::listen(&folders.socket())?;
+
+    let maintenance = Maintenance::subscribe()?;
+    let mut agent = Agent::start(folders, &file, engine, debug)?;
+    drop(file);
+    if debug {
+        print_datapath_log(&mut agent)?;
+    }
+    tracing::info!(%engine, socket = %folders.socket().display(), "running");
+    let agent = Shared(Arc::new(Mutex::new(agent)));
+    maintenance.spawn(agent.clone())?;
+
+    let unloaded = Arc::new(Notify::new());
+    let stop = async {
+        tokio::select! {
+            _ = terminate.recv() => tracing::info!("stopping; forwarding goes on until `vpe unload`"),
+            _ = interrupt.recv() => tracing::info!("stopping; forwarding goes on until `vpe unload`"),
+            () = unloaded.notified() => tracing::info!("unloaded"),
+        }
+    };
+    let served = api::server::serve(listener, agent.clone(), Arc::clone(&unloaded), stop).await;
+    let _ = std::fs::remove_file(folders.socket());
+    // Lets a change that is under way finish, and keeps the next from starting.
+    std::mem::forget(agent.lock());
+    served
+}
+
+fn print_datapath_log(agent: &mut Agent) -> Result<()> {
+    let logger =
+        EbpfLogger::init(&mut agent.programs.ebpf).context("cannot read the datapath's log")?;
+    // SAFETY: the logger owns its descriptor, and never replaces it.
+    let mut logger = unsafe { AsyncFd::register_with_interest(logger, Interest::READABLE) }?;
+    tokio::spawn(async move {
+        while let Ok(mut ready) = logger.readable_mut().await {
+            ready.get_inner_mut().flush();
+            ready.clear_ready();
+        }
+    });
+    Ok(())
+}

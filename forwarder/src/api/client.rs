@@ -1,0 +1,38 @@
+//! Reaching an agent.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow};
+use tonic::transport::{Channel, Endpoint};
+
+use super::MAX_MESSAGE;
+use crate::proto::forwarder_client::ForwarderClient;
+
+pub type Client = ForwarderClient<Channel>;
+
+pub async fn connect(socket: &Path) -> Result<Client> {
+    let path = std::path::absolute(socket)?;
+    let endpoint = Endpoint::from_shared(format!(
+        "unix://{}",
+        path.to_str().context("the socket's path is not UTF-8")?
+    ))?;
+    let channel = endpoint.connect().await.map_err(|error| {
+        let cause = anyhow::Error::from(error).root_cause().to_string();
+        let remedy = if cause.contains("denied") {
+            "only root may"
+        } else {
+            "is `vpe run` running with this --state-dir?"
+        };
+        anyhow!("cannot reach the agent at {}: {cause}; {remedy}", path.display())
+    })?;
+    Ok(over(channel))
+}
+
+pub fn over(channel: Channel) -> Client {
+    ForwarderClient::new(channel).max_decoding_message_size(MAX_MESSAGE)
+}
+
+/// The agent's own words, without the transport's details.
+pub fn refusal(status: tonic::Status) -> anyhow::Error {
+    anyhow!("{}", status.message())
+}

@@ -1,0 +1,8 @@
+//! The gRPC API; `proto/vpe.proto` is its definition.
+
+pub mod client;
+pub mod server;
+mod service;
+
+/// The largest message either way: a state of several million routes.
+const MAX_MESSAGE: usize = crate::state::file::MAX_BYTES + (1 << 20);

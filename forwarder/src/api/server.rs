@@ -1,0 +1,83 @@
+//! Serving the API, with reflection and health.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use nix::sys::stat::{Mode, umask};
+use tokio::net::UnixListener;
+use tokio::sync::Notify;
+use tokio_stream::wrappers::UnixListenerStream;
+use tonic::transport::Server;
+use tonic_health::ServingStatus;
+use tonic_health::server::HealthReporter;
+
+use super::MAX_MESSAGE;
+use super::service::Service;
+use crate::agent::Shared;
+use crate::loader::pins::remove_file;
+use crate::proto::forwarder_server::{ForwarderServer, SERVICE_NAME};
+
+const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/vpe.descriptors"));
+
+/// A socket that only its owner can open. The caller holds the folder's lock.
+pub fn listen(path: &Path) -> Result<UnixListener> {
+    remove_file(path)?;
+    let previous = umask(Mode::from_bits_truncate(0o177));
+    let listener = UnixListener::bind(path);
+    umask(previous);
+    listener.with_context(|| format!("cannot listen on {}", path.display()))
+}
+
+pub async fn serve(
+    listener: UnixListener,
+    agent: Shared,
+    unloaded: Arc<Notify>,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let (reporter, health) = tonic_health::server::health_reporter();
+    let service = Service { agent, unloaded };
+    report_health(&service, &reporter).await;
+    let stopping = Notify::new();
+    let server = Server::builder()
+        .add_service(health)
+        .add_service(reflection().build_v1()?)
+        .add_service(reflection().build_v1alpha()?)
+        .add_service(ForwarderServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE))
+        .serve_with_incoming_shutdown(UnixListenerStream::new(listener), stopping.notified());
+
+    let watch_health = async {
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            report_health(&service, &reporter).await;
+        }
+    };
+    // Watchers never hang up, so answers that are under way get only a moment.
+    let deadline = async {
+        stop.await;
+        stopping.notify_one();
+        tokio::time::sleep(Duration::from_millis(300)).await;
+    };
+    tokio::select! {
+        served = server => served.context("the API failed"),
+        () = deadline => Ok(()),
+        () = watch_health => Ok(()),
+    }
+}
+
+/// The server as a whole is healthy while it answers; its service while the state is forwarding.
+async fn report_health(service: &Service, reporter: &HealthReporter) {
+    let forwarding = service.with(|agent| Ok(agent.status().forwarding)).await.unwrap_or(false);
+    reporter
+        .set_service_status(
+            SERVICE_NAME,
+            if forwarding { ServingStatus::Serving } else { ServingStatus::NotServing },
+        )
+        .await;
+}

@@ -1,0 +1,279 @@
+//! Finishes the packets that the pipeline cannot: errors, the gateway's services, fragmentation,
+//! and packets that must wait. It does no I/O; [`thread`] connects it to the loop.
+
+mod dhcpv4;
+mod dhcpv6;
+mod discovery;
+mod fragment;
+mod held;
+mod icmp;
+mod reply;
+pub mod thread;
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+use std::time::Instant;
+
+use ahash::AHashMap;
+use forwarder_ebpf::frame::Frame;
+use forwarder_ebpf::layout::{Target, encap, overhead};
+use forwarder_ebpf::meta::{Meta, fragment::WHOLE};
+use forwarder_ebpf::pipeline::{self, Side, account};
+use forwarder_ebpf::tables::{NOTHING, Stage};
+use forwarder_ebpf::verdict::{Event, Reason, Verdict};
+use forwarder_ebpf::wire::{icmpv6, protocol};
+use ipnet::IpNet;
+
+use self::held::{Held, Waiting};
+use self::reply::{Received, Reply};
+use crate::dataplane::Dataplane;
+use crate::state::model::{Port, Vrf};
+use crate::state::types::Mac;
+use crate::tables::memory::Memory;
+
+const LEASE_SECONDS: u32 = 24 * 3600;
+
+/// Takes a port's index, and an untagged frame to send there.
+pub type Output<'a> = dyn FnMut(u32, &[u8]) + 'a;
+
+/// A port whose link is up, and what its guest is told.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Guest {
+    pub port: Arc<Port>,
+    pub vrf: Arc<Vrf>,
+    pub gateway_mac: Mac,
+    pub mtu: u32,
+    pub ifindex: u32,
+}
+
+impl Guest {
+    /// The guest's first address in a family that lies in a gateway's subnet, and that gateway.
+    fn lease(&self, ipv6: bool) -> Option<(IpAddr, IpNet)> {
+        let addresses = self.port.addresses.iter().filter_map(|prefix| prefix.host());
+        addresses
+            .filter(|address| address.is_ipv6() == ipv6)
+            .find_map(|address| Some((address, self.vrf.gateway_of(address)?)))
+    }
+
+    fn dns4(&self) -> Vec<Ipv4Addr> {
+        self.vrf
+            .dns
+            .iter()
+            .filter_map(|server| if let IpAddr::V4(server) = server { Some(*server) } else { None })
+            .collect()
+    }
+
+    fn dns6(&self) -> Vec<Ipv6Addr> {
+        self.vrf
+            .dns
+            .iter()
+            .filter_map(|server| if let IpAddr::V6(server) = server { Some(*server) } else { None })
+            .collect()
+    }
+}
+
+/// What the tables' indexes stand for.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Directory {
+    guests: AHashMap<u32, Guest>,
+    vrfs: AHashMap<u32, Arc<Vrf>>,
+}
+
+impl Directory {
+    pub fn new(Dataplane { router, writer }: &Dataplane) -> Self {
+        let site = router.site();
+        let Some(host) = &site.host else { return Self::default() };
+        let fabric =
+            site.fabric().iter().filter_map(|name| writer.link(name)).map(|link| link.mtu).min();
+        let tunnel = fabric.map(|mtu| {
+            mtu.saturating_sub(overhead(encap::MPLS_UDP, host.endpoint(true).is_some()))
+        });
+        let guest = |port: &Arc<Port>| {
+            let (link, vrf) =
+                (writer.link(&port.name).filter(|link| link.up)?, site.vrfs.get(&port.vrf)?);
+            let mtu = vrf.mtu.unwrap_or(tunnel.unwrap_or(u32::MAX).min(link.mtu));
+            let (port, vrf) = (Arc::clone(port), Arc::clone(vrf));
+            Some((
+                writer.port_index(&port.name)?,
+                Guest { port, vrf, gateway_mac: host.gateway_mac, mtu, ifindex: link.ifindex },
+            ))
+        };
+        Self {
+            guests: site.ports.values().filter_map(guest).collect(),
+            vrfs: site
+                .vrfs
+                .values()
+                .filter_map(|vrf| Some((writer.vrf_index(&vrf.name)?, Arc::clone(vrf))))
+                .collect(),
+        }
+    }
+}
+
+pub struct Exceptions {
+    memory: Arc<Memory>,
+    lane: u32,
+    directory: Directory,
+    held: Held,
+}
+
+/// A copy of `bytes` with room around it.
+fn roomy(bytes: &[u8]) -> Vec<u8> {
+    [&[0; Frame::HEADROOM], bytes, &[0; 64]].concat()
+}
+
+impl Exceptions {
+    pub fn new(memory: Arc<Memory>, lane: u32) -> Self {
+        Self { memory, lane, directory: Directory::default(), held: Held::default() }
+    }
+
+    /// Also greets the guests that are new or changed.
+    pub fn set_directory(&mut self, directory: Directory, out: &mut Output<'_>) {
+        let old = std::mem::replace(&mut self.directory, directory);
+        for (index, guest) in self
+            .directory
+            .guests
+            .iter()
+            .filter(|(index, guest)| old.guests.get(index) != Some(guest))
+        {
+            self.probe(*index, None, out);
+            self.send_to_port(*index, discovery::advertisement(guest), out);
+        }
+    }
+
+    /// Asks for the MAC of every guest that has not shown it.
+    pub fn probe_all(&self, out: &mut Output<'_>) {
+        self.directory.guests.keys().for_each(|index| self.probe(*index, None, out));
+    }
+
+    pub fn advertise_all(&self, out: &mut Output<'_>) {
+        for (index, guest) in &self.directory.guests {
+            self.send_to_port(*index, discovery::advertisement(guest), out);
+        }
+    }
+
+    fn probe(&self, index: u32, wanted: Option<IpAddr>, out: &mut Output<'_>) {
+        if let Some(guest) = self.directory.guests.get(&index)
+            && self.memory.port[index].peer_mac.get() == 0
+        {
+            let addresses = guest.port.addresses.iter().filter_map(|prefix| prefix.host());
+            for address in addresses.take(4).chain(wanted) {
+                self.send_to_port(index, discovery::solicitation(guest, address), out);
+            }
+        }
+    }
+
+    /// Runs the pipeline on a frame, and sees it through whatever the verdict.
+    pub fn receive(
+        &mut self,
+        side: Side,
+        ifindex: u32,
+        bytes: &[u8],
+        now: Instant,
+        out: &mut Output<'_>,
+    ) -> Verdict {
+        let (mut buffer, mut meta) = (roomy(bytes), Meta::default());
+        let mut frame = Frame::new(&mut buffer, Frame::HEADROOM, bytes.len());
+        let mut verdict = pipeline::run(&*self.memory, &mut frame, &mut meta, side, ifindex);
+        if verdict == Verdict::SEND {
+            out(meta.out_port, frame.bytes());
+        } else if let Some(reason) = verdict.reason().filter(|_| verdict.is_exception()) {
+            meta.note(Event::Exception);
+            if matches!(reason, Reason::FragmentUnmatched | Reason::GuestMacUnknown) {
+                let waiting =
+                    Waiting { side, ifindex, frame: bytes.to_vec(), meta, reason, since: now };
+                if reason == Reason::GuestMacUnknown {
+                    self.probe(meta.out_port, Some(Received::new(bytes, &meta).destination), out);
+                }
+                if self.held.hold(waiting) {
+                    return verdict;
+                }
+            } else if self.finish(&Received::new(bytes, &meta), reason, out) {
+                verdict = Verdict::CONSUMED;
+            }
+        }
+        account::count(&*self.memory, self.lane, &meta, verdict);
+        verdict
+    }
+
+    /// Forwards the held packets that now can be, and drops those that have waited too long.
+    /// Returns whether any are left.
+    pub fn release_held(&mut self, now: Instant, out: &mut Output<'_>) -> bool {
+        let memory = Arc::clone(&self.memory);
+        let ready = |waiting: &mut Waiting| match waiting.reason {
+            Reason::FragmentUnmatched => {
+                Stage::MatchFragment.call(&*memory, &mut waiting.meta, 0).is_some()
+            }
+            _ => memory.port[waiting.meta.out_port].peer_mac.get() != 0,
+        };
+        for waiting in self.held.take(ready) {
+            self.receive(waiting.side, waiting.ifindex, &waiting.frame, waiting.since, out);
+        }
+        for waiting in self.held.take(|waiting| waiting.expired(now)) {
+            account::count(&*self.memory, self.lane, &waiting.meta, waiting.reason.into());
+        }
+        !self.held.is_empty()
+    }
+
+    /// Returns whether the packet was served, as opposed to dropped with or without an error.
+    fn finish(&self, packet: &Received<'_>, reason: Reason, out: &mut Output<'_>) -> bool {
+        let meta = packet.meta;
+        if reason == Reason::TooBig
+            && let Some(pieces) = fragment::split(packet)
+        {
+            pieces.iter().for_each(|piece| self.originate(piece, meta.entry, out));
+            return true;
+        }
+        let served = if reason == Reason::GatewayUnanswered { self.serve(packet) } else { None };
+        let is_served = served.is_some();
+        let vrf = self.directory.vrfs.get(&meta.in_vrf);
+        let Some(reply) = served.or_else(|| icmp::error(packet, reason, vrf?)) else {
+            return false;
+        };
+        if meta.tunnelled == 0 {
+            self.send_to_port(meta.in_port, Some(reply.or_to(packet.source_mac())), out);
+        } else if let Some(frame) = reply.frame(Mac::DEFAULT_GATEWAY) {
+            self.originate(&frame, Target::new(Target::VRF, meta.in_vrf), out);
+        }
+        is_served
+    }
+
+    fn serve(&self, packet: &Received<'_>) -> Option<Reply> {
+        let meta = packet.meta;
+        let guest =
+            self.directory.guests.get(&meta.in_port).filter(|guest| guest.port.autoconfigure);
+        match (meta.ip.protocol, meta.ip.is_ipv6(), meta.flow.destination_port) {
+            _ if meta.ip.fragment != WHOLE => None,
+            (protocol::UDP, false, dhcproto::v4::SERVER_PORT) => dhcpv4::answer(packet, guest?),
+            (protocol::UDP, true, dhcproto::v6::SERVER_PORT) => dhcpv6::answer(packet, guest?),
+            (protocol::ICMPV6, true, _) if meta.control == icmpv6::ROUTER_SOLICITATION => {
+                discovery::advertisement(guest?)
+            }
+            _ => icmp::echo_reply(packet),
+        }
+    }
+
+    fn send_to_port(&self, index: u32, reply: Option<Reply>, out: &mut Output<'_>) {
+        let sender = Mac::new(self.memory.port[index].sender_mac.get());
+        if let Some(frame) = reply.zip(sender).and_then(|(reply, sender)| reply.frame(sender)) {
+            let meta = Meta {
+                in_port: NOTHING,
+                out_port: index,
+                out_len: frame.len() as u32,
+                ..Meta::default()
+            };
+            account::count(&*self.memory, self.lane, &meta, Verdict::SEND);
+            out(index, &frame);
+        }
+    }
+
+    /// Whatever stops a packet of our own is final.
+    fn originate(&self, bytes: &[u8], entry: Target, out: &mut Output<'_>) {
+        let (mut buffer, mut meta) = (roomy(bytes), Meta::default());
+        let mut frame = Frame::new(&mut buffer, Frame::HEADROOM, bytes.len());
+        let verdict = pipeline::originate(&*self.memory, &mut frame, &mut meta, entry);
+        account::count(&*self.memory, self.lane, &meta, verdict);
+        if verdict == Verdict::SEND {
+            out(meta.out_port, frame.bytes());
+        }
+    }
+}

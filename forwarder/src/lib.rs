@@ -1,0 +1,31 @@
+//! `vpe`, a virtual PE for hypervisor hosts.
+//!
+//! The product is the `vpe` command. The only Rust interface is [`proto`], for programs that
+//! talk to its agent.
+
+mod agent;
+mod api;
+mod cli;
+mod dataplane;
+mod exceptions;
+mod kernel;
+mod loader;
+#[cfg(test)]
+mod pipeline_tests;
+mod replay;
+mod routing;
+mod state;
+mod tables;
+#[cfg(test)]
+mod testing;
+mod xsk;
+
+#[doc(hidden)]
+pub use cli::main;
+
+/// The messages and client of the agent's gRPC API, generated from `proto/vpe.proto`.
+///
+/// Messages gain fields between releases: build them with `..Default::default()`.
+pub mod proto {
+    tonic::include_proto!("vpe.v1");
+}

@@ -1,0 +1,99 @@
+//! The two folders that make one agent distinct from another.
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use nix::mount::{MsFlags, mount};
+use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+
+const BPF_MOUNT_POINT: &str = "/sys/fs/bpf";
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct Folders {
+    /// Holds the API socket and the record of what was changed on each interface
+    #[arg(
+        long,
+        global = true,
+        env = "VPE_STATE_DIR",
+        default_value = "/var/lib/vpe",
+        value_name = "DIR"
+    )]
+    pub state_dir: PathBuf,
+    /// Holds the pinned tables and links; on a BPF file system
+    #[arg(
+        long,
+        global = true,
+        env = "VPE_PIN_DIR",
+        default_value = "/sys/fs/bpf/vpe",
+        value_name = "DIR"
+    )]
+    pub pin_dir: PathBuf,
+}
+
+/// Keeps other agents out of the folders until it is dropped.
+pub struct Lock(#[expect(dead_code, reason = "held for their locks")] Vec<File>);
+
+pub fn create_private(path: &Path) -> Result<()> {
+    let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
+    created.with_context(|| format!("cannot create {}", path.display()))
+}
+
+pub fn is_bpf_file_system(path: &Path) -> bool {
+    let existing = path.ancestors().find_map(|folder| statfs(folder).ok());
+    existing.is_some_and(|found| found.filesystem_type() == BPF_FS_MAGIC)
+}
+
+pub fn mount_bpf_file_system(path: &Path) -> Result<()> {
+    mount(Some("bpf"), path, Some("bpf"), MsFlags::empty(), Some("mode=700"))
+        .with_context(|| format!("cannot mount a BPF file system on {}", path.display()))
+}
+
+impl Folders {
+    pub fn socket(&self) -> PathBuf {
+        self.state_dir.join("api.sock")
+    }
+
+    pub fn records(&self) -> PathBuf {
+        self.state_dir.join("interfaces")
+    }
+
+    pub fn links(&self) -> PathBuf {
+        self.pin_dir.join("links")
+    }
+
+    pub fn create(&self) -> Result<()> {
+        let pins = std::path::absolute(&self.pin_dir)?;
+        if !is_bpf_file_system(&pins) {
+            if !pins.starts_with(BPF_MOUNT_POINT) {
+                bail!(
+                    "{0} is not on a BPF file system; create it and run `mount -t bpf bpf {0}`",
+                    pins.display()
+                );
+            }
+            mount_bpf_file_system(Path::new(BPF_MOUNT_POINT))?;
+        }
+        create_private(&self.records())?;
+        create_private(&self.links())
+    }
+
+    pub fn lock(&self) -> Result<Lock> {
+        let mut files = Vec::new();
+        for path in [&self.state_dir, &self.pin_dir].into_iter().filter(|path| path.exists()) {
+            let file =
+                File::open(path).with_context(|| format!("cannot open {}", path.display()))?;
+            match file.try_lock() {
+                Ok(()) => files.push(file),
+                Err(TryLockError::WouldBlock) => {
+                    bail!(
+                        "another agent is using {}; stop it, or choose other folders",
+                        path.display()
+                    )
+                }
+                Err(TryLockError::Error(error)) => bail!("cannot lock {}: {error}", path.display()),
+            }
+        }
+        Ok(Lock(files))
+    }
+}

@@ -1,0 +1,104 @@
+//! The pinned tables, in a folder that is named after their layout.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::os::fd::{AsFd, AsRawFd};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use aya::maps::MapData;
+use forwarder_ebpf::layout::VERSION;
+use memmap2::{MmapOptions, MmapRaw};
+
+use super::folders::{Folders, create_private};
+use crate::tables::memory::{Memory, Shape, Sizes};
+
+const PREFIX: &str = "tables-v";
+/// Pinned last, so that its presence marks a complete set.
+const LAST: &str = "CONFIG";
+
+pub fn folder(folders: &Folders) -> PathBuf {
+    folders.pin_dir.join(format!("{PREFIX}{VERSION}"))
+}
+
+fn all_folders(folders: &Folders) -> Vec<PathBuf> {
+    let entries = fs::read_dir(&folders.pin_dir).into_iter().flatten().flatten();
+    entries
+        .filter(|entry| entry.file_name().to_string_lossy().starts_with(PREFIX))
+        .map(|entry| entry.path())
+        .collect()
+}
+
+pub fn map(data: &MapData, shape: Shape) -> Result<MmapRaw> {
+    Ok(MmapOptions::new().len(shape.bytes()).map_raw(data.fd().as_fd().as_raw_fd())?)
+}
+
+/// The tables of the previous agent, if it left any.
+pub fn open(folders: &Folders) -> Result<Option<Memory>> {
+    const REMEDY: &str = "forwarding goes on with them; `vpe unload` removes them";
+    let own = folder(folders);
+    if let Some(other) = all_folders(folders).into_iter().find(|folder| *folder != own) {
+        bail!(
+            "the tables in {} have a layout that this vpe does not know; {REMEDY}",
+            other.display()
+        );
+    }
+    if !own.join(LAST).exists() {
+        return Ok(None);
+    }
+    let sizes = Sizes::find(|name, entry_size| {
+        let info = MapData::from_pin(own.join(name))?.info()?;
+        ensure!(info.value_size() as usize == entry_size, "{name} has entries of another size");
+        Ok(info.max_entries())
+    });
+    let memory = sizes.and_then(|sizes| {
+        Memory::new(sizes, true, |shape| map(&MapData::from_pin(own.join(shape.name))?, shape))
+    });
+    memory
+        .map(Some)
+        .with_context(|| format!("cannot use the tables in {} ({REMEDY})", own.display()))
+}
+
+/// Pins `tables` in place of the previous agent's.
+pub fn replace(folders: &Folders, tables: &[(&str, MapData)]) -> Result<()> {
+    let own = folder(folders);
+    create_private(&own)?;
+    let (last, others): (Vec<_>, Vec<_>) = tables.iter().partition(|(name, _)| *name == LAST);
+    for (name, data) in others.into_iter().chain(last) {
+        let staging = own.join("staging");
+        remove_file(&staging)?;
+        data.pin(&staging).with_context(|| format!("cannot pin a table in {}", own.display()))?;
+        fs::rename(&staging, own.join(name))
+            .with_context(|| format!("cannot pin {name} in {}", own.display()))?;
+    }
+    Ok(())
+}
+
+/// A file that is already gone is no error.
+pub fn remove_file(path: &Path) -> Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() != ErrorKind::NotFound => {
+            bail!("cannot remove {}: {error}", path.display())
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Removes only what an agent put there.
+pub fn remove_all(folders: &Folders) -> Result<()> {
+    if !super::folders::is_bpf_file_system(&folders.pin_dir) {
+        return Ok(());
+    }
+    for link in fs::read_dir(folders.links()).into_iter().flatten().flatten() {
+        super::attach::detach_pinned(&link.path())?;
+    }
+    for folder in
+        all_folders(folders).into_iter().chain([folders.links()]).filter(|folder| folder.exists())
+    {
+        fs::remove_dir_all(&folder)
+            .with_context(|| format!("cannot remove {}", folder.display()))?;
+    }
+    // It stays if it is a mount point, or holds something else.
+    let _ = fs::remove_dir(&folders.pin_dir);
+    Ok(())
+}

@@ -1,0 +1,16 @@
+//! The typed state of one host, and the ways in and out of it.
+//!
+//! The host file and the API share one schema, [`crate::proto`]. [`parse`] turns it into the
+//! [`model`], [`store`] keeps each source's part, and [`site`] checks that the parts fit together.
+
+pub mod fault;
+pub mod file;
+pub mod model;
+pub mod parse;
+pub mod render;
+pub mod site;
+pub mod store;
+pub mod types;
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,182 @@
+//! What a host is told to do. `docs/host-file.md` describes each field.
+
+use std::net::IpAddr;
+
+use forwarder_ebpf::hash::field;
+use ipnet::IpNet;
+
+use super::types::{Label, Mac, Name, Prefix, Vni, keywords};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Host {
+    pub address: IpAddr,
+    pub address6: Option<IpAddr>,
+    pub fabric: Vec<Name>,
+    /// Empty allows all.
+    pub peers: Vec<Prefix>,
+    pub gateway_mac: Mac,
+    pub udp_port: u16,
+    pub accept_udp_ports: Vec<u16>,
+    pub vxlan_port: u16,
+    pub zero_checksum: bool,
+    pub clamp_mss: bool,
+    pub salt: u32,
+    pub flow_idle: u32,
+    pub flow_tcp_idle: u32,
+    pub flow_tcp_closed: u32,
+    pub exception_rate: u32,
+}
+
+impl Host {
+    pub const MAX_FABRIC: u32 = 64;
+
+    /// Our end of a tunnel in one family.
+    pub fn endpoint(&self, ipv6: bool) -> Option<IpAddr> {
+        [Some(self.address), self.address6]
+            .into_iter()
+            .flatten()
+            .find(|address| address.is_ipv6() == ipv6)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Capacity {
+    pub vrfs: u32,
+    pub ports: u32,
+    pub routes: u32,
+    pub flows: u32,
+    pub tunnels: u32,
+}
+
+impl Default for Capacity {
+    fn default() -> Self {
+        Self { vrfs: 4096, ports: 4096, routes: 1 << 20, flows: 1 << 20, tunnels: 1 << 14 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Vrf {
+    pub name: Name,
+    pub label: Option<Label>,
+    pub vni: Option<Vni>,
+    pub gateways: Vec<IpNet>,
+    pub dns: Vec<IpAddr>,
+    pub mtu: Option<u32>,
+    pub max_flows: Option<u32>,
+}
+
+impl Vrf {
+    /// The gateway whose subnet holds `address`.
+    pub fn gateway_of(&self, address: IpAddr) -> Option<IpNet> {
+        self.gateways.iter().copied().find(|gateway| gateway.contains(&address))
+    }
+
+    pub fn flow_limit(&self, capacity: &Capacity) -> u32 {
+        self.max_flows.unwrap_or(capacity.flows / 2)
+    }
+}
+
+keywords!(PortKind {
+    Guest = "guest",
+    Service = "service",
+    Transparent = "transparent",
+});
+
+keywords!(Mode {
+    Auto = "auto",
+    Xdp = "xdp",
+});
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Port {
+    pub name: Name,
+    pub vrf: Name,
+    pub kind: PortKind,
+    pub mac: Option<Mac>,
+    pub addresses: Vec<Prefix>,
+    pub label: Option<Label>,
+    pub vni: Option<Vni>,
+    pub mode: Mode,
+    pub interface: Name,
+    pub vlan: Option<u16>,
+    pub autoconfigure: bool,
+}
+
+keywords!(HashField {
+    Source = "src-ip",
+    Destination = "dst-ip",
+    Protocol = "protocol",
+    SourcePort = "src-port",
+    DestinationPort = "dst-port",
+});
+
+impl HashField {
+    pub fn bit(self) -> u8 {
+        match self {
+            Self::Source => field::SOURCE,
+            Self::Destination => field::DESTINATION,
+            Self::Protocol => field::PROTOCOL,
+            Self::SourcePort => field::SOURCE_PORT,
+            Self::DestinationPort => field::DESTINATION_PORT,
+        }
+    }
+}
+
+/// What a route does with its packets. Routes that do the same share one.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Paths {
+    pub sticky: bool,
+    /// The bits of [`HashField`]s.
+    pub hash: u8,
+    pub salt: Option<u32>,
+    /// None discards.
+    pub via: Vec<Via>,
+}
+
+impl Paths {
+    pub fn to(hop: Hop) -> Self {
+        Self { sticky: false, hash: field::ALL, salt: None, via: vec![Via::to(hop)] }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Via {
+    pub hop: Hop,
+    pub order: Option<u32>,
+    pub weight: u32,
+    pub priority: u32,
+}
+
+impl Via {
+    pub fn to(hop: Hop) -> Self {
+        Self { hop, order: None, weight: 1, priority: 0 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Hop {
+    Remote(Remote),
+    Port(Name),
+    Vrf(Name),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Remote {
+    pub address: IpAddr,
+    pub header: Header,
+}
+
+/// What tells the remote host where a packet goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Header {
+    MplsUdp(Label),
+    MplsGre(Label),
+    /// With the MAC of the remote router, if it is not the gateway's.
+    Vxlan(Vni, Option<Mac>),
+}
+
+keywords!(Encap {
+    MplsUdp = "mpls-udp",
+    MplsGre = "mpls-gre",
+    Vxlan = "vxlan",
+});

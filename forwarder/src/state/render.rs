@@ -1,0 +1,125 @@
+//! From the model back to the schema, with every default spelt out.
+
+use super::model::{Capacity, Encap, HashField, Header, Hop, Host, Paths, Port, Via, Vrf};
+use super::store::Part;
+use super::types::{Label, Name, Prefix, Vni};
+use crate::proto;
+
+pub fn texts<T: ToString>(items: &[T]) -> Vec<String> {
+    items.iter().map(T::to_string).collect()
+}
+
+fn text<T: ToString>(item: Option<T>) -> Option<String> {
+    item.as_ref().map(T::to_string)
+}
+
+fn host(host: &Host) -> proto::Host {
+    proto::Host {
+        address: host.address.to_string(),
+        address6: text(host.address6),
+        fabric: texts(&host.fabric),
+        peers: texts(&host.peers),
+        gateway_mac: Some(host.gateway_mac.to_string()),
+        udp_port: Some(host.udp_port.into()),
+        accept_udp_ports: host.accept_udp_ports.iter().map(|port| (*port).into()).collect(),
+        vxlan_port: Some(host.vxlan_port.into()),
+        zero_checksum: Some(host.zero_checksum),
+        clamp_mss: Some(host.clamp_mss),
+        salt: Some(host.salt),
+        flow_idle: Some(host.flow_idle),
+        flow_tcp_idle: Some(host.flow_tcp_idle),
+        flow_tcp_closed: Some(host.flow_tcp_closed),
+        exception_rate: Some(host.exception_rate),
+    }
+}
+
+fn capacity(Capacity { vrfs, ports, routes, flows, tunnels }: Capacity) -> proto::Capacity {
+    proto::Capacity {
+        vrfs: Some(vrfs),
+        ports: Some(ports),
+        routes: Some(routes),
+        flows: Some(flows),
+        tunnels: Some(tunnels),
+    }
+}
+
+fn vrf(vrf: &Vrf) -> proto::Vrf {
+    proto::Vrf {
+        name: vrf.name.to_string(),
+        label: vrf.label.map(Label::get),
+        vni: vrf.vni.map(Vni::get),
+        gateways: texts(&vrf.gateways),
+        dns: texts(&vrf.dns),
+        mtu: vrf.mtu,
+        max_flows: vrf.max_flows,
+    }
+}
+
+fn port(port: &Port) -> proto::Port {
+    let address = |prefix: &Prefix| text(prefix.host()).unwrap_or_else(|| prefix.to_string());
+    proto::Port {
+        name: port.name.to_string(),
+        vrf: port.vrf.to_string(),
+        kind: Some(port.kind.to_string()),
+        mac: text(port.mac),
+        addresses: port.addresses.iter().map(address).collect(),
+        label: port.label.map(Label::get),
+        vni: port.vni.map(Vni::get),
+        mode: Some(port.mode.to_string()),
+        interface: Some(port.interface.to_string()),
+        vlan: port.vlan.map(u32::from),
+        autoconfigure: Some(port.autoconfigure),
+    }
+}
+
+pub fn via(via: &Via) -> proto::Via {
+    let mut raw = proto::Via {
+        order: via.order,
+        weight: Some(via.weight),
+        priority: Some(via.priority),
+        ..Default::default()
+    };
+    match &via.hop {
+        Hop::Port(name) => raw.port = Some(name.to_string()),
+        Hop::Vrf(name) => raw.vrf = Some(name.to_string()),
+        Hop::Remote(remote) => {
+            let (encap, label, vni, mac) = match remote.header {
+                Header::MplsUdp(label) => (Encap::MplsUdp, Some(label.get()), None, None),
+                Header::MplsGre(label) => (Encap::MplsGre, Some(label.get()), None, None),
+                Header::Vxlan(vni, mac) => (Encap::Vxlan, None, Some(vni.get()), text(mac)),
+            };
+            let (remote, encap) = (Some(remote.address.to_string()), Some(encap.to_string()));
+            raw = proto::Via { remote, encap, label, vni, mac, ..raw };
+        }
+    }
+    raw
+}
+
+pub fn hash_fields(bits: u8) -> Vec<String> {
+    HashField::ALL
+        .iter()
+        .filter(|field| bits & field.bit() != 0)
+        .map(HashField::to_string)
+        .collect()
+}
+
+fn route(vrf: &Name, prefix: Prefix, paths: &Paths) -> proto::Route {
+    proto::Route {
+        vrf: vrf.to_string(),
+        prefix: prefix.to_string(),
+        sticky: Some(paths.sticky),
+        hash: hash_fields(paths.hash),
+        salt: paths.salt,
+        via: paths.via.iter().map(via).collect(),
+    }
+}
+
+pub fn part(part: &Part, limits: Option<Capacity>) -> proto::State {
+    proto::State {
+        host: part.host.as_deref().map(host),
+        capacity: limits.map(capacity),
+        vrf: part.vrfs.values().map(|entry| vrf(entry)).collect(),
+        port: part.ports.values().map(|entry| port(entry)).collect(),
+        route: part.routes().map(|(vrf, prefix, paths)| route(vrf, prefix, paths)).collect(),
+    }
+}

@@ -1,0 +1,221 @@
+//! The host, VRFs and ports of all sources together: every check that needs several entries.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::fault::{Fault, Problem, Subject, unknown};
+use super::model::{Hop, Host, Mode, Paths, Port, Vrf};
+use super::store::Part;
+use super::types::{Label, Name, Prefix, Vni};
+
+/// Whose address a prefix is.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Owner {
+    Gateway,
+    Port(Name),
+}
+
+#[derive(Debug, Default)]
+pub struct Site {
+    pub host: Option<Arc<Host>>,
+    pub vrfs: BTreeMap<Name, Arc<Vrf>>,
+    pub ports: BTreeMap<Name, Arc<Port>>,
+    /// These lead to a VRF or a port.
+    pub labels: BTreeMap<Label, Hop>,
+    pub vnis: BTreeMap<Vni, Hop>,
+    /// By VRF and prefix.
+    pub addresses: BTreeMap<(Name, Prefix), Owner>,
+}
+
+const SHARED: &str = "is defined both in the host file and over the API";
+
+fn merge<T>(
+    merged: &mut BTreeMap<Name, Arc<T>>,
+    part: &BTreeMap<Name, Arc<T>>,
+    table: &'static str,
+) -> Result<(), Fault> {
+    for (name, entry) in part {
+        if merged.insert(name.clone(), Arc::clone(entry)).is_some() {
+            return Err(Subject::named(table, name).fault("", SHARED));
+        }
+    }
+    Ok(())
+}
+
+fn describe(hop: &Hop) -> String {
+    match hop {
+        Hop::Port(name) => Subject::named("port", name).to_string(),
+        Hop::Vrf(name) => Subject::named("vrf", name).to_string(),
+        Hop::Remote(remote) => remote.address.to_string(),
+    }
+}
+
+impl Site {
+    pub fn new(parts: &[Part]) -> Result<Self, Fault> {
+        let mut site = Self::default();
+        for part in parts {
+            if let Some(host) = &part.host
+                && site.host.replace(Arc::clone(host)).is_some()
+            {
+                return Err(Subject::table("host").fault("", SHARED));
+            }
+            merge(&mut site.vrfs, &part.vrfs, "vrf")?;
+            merge(&mut site.ports, &part.ports, "port")?;
+        }
+        for (item, name) in site.fabric().iter().enumerate() {
+            if site.fabric()[..item].contains(name) {
+                return Err(Subject::table("host")
+                    .fault("fabric", format!("{:?} is listed twice", &**name)));
+            }
+        }
+        for vrf in site.vrfs.clone().values() {
+            site.add_vrf(vrf).map_err(|problem| problem.about(Subject::named("vrf", &vrf.name)))?;
+        }
+        let mut attachments = BTreeMap::new();
+        let ports = site.ports.clone();
+        for port in ports.values() {
+            let added = site.add_port(port).and_then(|()| attach(&mut attachments, port));
+            added.map_err(|problem| problem.about(Subject::named("port", &port.name)))?;
+        }
+        Ok(site)
+    }
+
+    pub fn fabric(&self) -> &[Name] {
+        self.host.as_ref().map_or(&[], |host| &host.fabric)
+    }
+
+    pub fn salt(&self) -> u32 {
+        self.host.as_ref().map_or(0, |host| host.salt)
+    }
+
+    pub fn endpoint(&self, ipv6: bool) -> Option<IpAddr> {
+        self.host.as_ref()?.endpoint(ipv6)
+    }
+
+    fn add_vrf(&mut self, vrf: &Vrf) -> Result<(), Problem> {
+        if self.host.is_none() {
+            return Err(Problem::new("", "needs a [host] with an `address`"));
+        }
+        self.claim_numbers(vrf.label, vrf.vni, &Hop::Vrf(vrf.name.clone()))?;
+        let addresses = vrf.gateways.iter().map(|gateway| Prefix::from(gateway.addr()));
+        self.claim_addresses(&vrf.name, addresses, &Owner::Gateway, "gateways")
+    }
+
+    fn add_port(&mut self, port: &Port) -> Result<(), Problem> {
+        self.find_vrf(&port.vrf, "vrf")?;
+        for (name, key) in [(&port.name, "name"), (&port.interface, "interface")] {
+            if self.fabric().contains(name) {
+                return Err(Problem::new(key, format!("{:?} is in host.fabric", &**name)));
+            }
+        }
+        self.claim_numbers(port.label, port.vni, &Hop::Port(port.name.clone()))?;
+        let owner = Owner::Port(port.name.clone());
+        self.claim_addresses(&port.vrf, port.addresses.iter().copied(), &owner, "addresses")
+    }
+
+    fn claim_numbers(
+        &mut self,
+        label: Option<Label>,
+        vni: Option<Vni>,
+        hop: &Hop,
+    ) -> Result<(), Problem> {
+        let taken = |key, number, other| {
+            Problem::new(key, format!("{number} also belongs to {}", describe(&other)))
+        };
+        if let Some(label) = label
+            && let Some(other) = self.labels.insert(label, hop.clone())
+        {
+            return Err(taken("label", label.get(), other));
+        }
+        if let Some(vni) = vni
+            && let Some(other) = self.vnis.insert(vni, hop.clone())
+        {
+            return Err(taken("vni", vni.get(), other));
+        }
+        Ok(())
+    }
+
+    fn claim_addresses(
+        &mut self,
+        vrf: &Name,
+        prefixes: impl Iterator<Item = Prefix>,
+        owner: &Owner,
+        key: &'static str,
+    ) -> Result<(), Problem> {
+        for (item, prefix) in prefixes.enumerate() {
+            let other = match self.addresses.insert((vrf.clone(), prefix), owner.clone()) {
+                None => continue,
+                Some(Owner::Gateway) => "the gateway".into(),
+                Some(Owner::Port(name)) => describe(&Hop::Port(name)),
+            };
+            return Err(
+                Problem::new("", format!("{prefix} also belongs to {other}")).inside(key, item)
+            );
+        }
+        Ok(())
+    }
+
+    fn find_vrf(&self, name: &str, key: &'static str) -> Result<(), Problem> {
+        if self.vrfs.contains_key(name) {
+            return Ok(());
+        }
+        Err(Problem::new(key, unknown("VRF", name, self.vrfs.keys().map(|name| &**name))))
+    }
+
+    pub fn check_route(&self, vrf: &Name, prefix: Prefix, paths: &Paths) -> Result<(), Fault> {
+        let check = || {
+            self.find_vrf(vrf, "vrf")?;
+            if self.addresses.get(&(vrf.clone(), prefix)) == Some(&Owner::Gateway) {
+                return Err(Problem::new("prefix", "is the gateway's address"));
+            }
+            for (item, via) in paths.via.iter().enumerate() {
+                self.check_hop(vrf, &via.hop).map_err(|problem| problem.inside("via", item))?;
+            }
+            Ok(())
+        };
+        check().map_err(|problem| problem.about(Subject::route(vrf, prefix)))
+    }
+
+    fn check_hop(&self, vrf: &Name, hop: &Hop) -> Result<(), Problem> {
+        let cause = match hop {
+            Hop::Vrf(name) if name == vrf => "leads back into its own VRF".into(),
+            Hop::Vrf(name) => return self.find_vrf(name, ""),
+            Hop::Port(name) if self.ports.contains_key(name) => return Ok(()),
+            Hop::Port(name) => unknown("port", name, self.ports.keys().map(|name| &**name)),
+            Hop::Remote(remote) => match self.endpoint(remote.address.is_ipv6()) {
+                None => format!("this host has no address in the family of {}", remote.address),
+                Some(own) if own == remote.address => {
+                    format!("{own} is this host; use `port` or `vrf`")
+                }
+                Some(_) => return Ok(()),
+            },
+        };
+        Err(Problem::new("", cause))
+    }
+}
+
+/// Checks that the port can share its interface with those seen so far.
+fn attach<'a>(
+    taken: &mut BTreeMap<(&'a str, u16), &'a Port>,
+    port: &'a Port,
+) -> Result<(), Problem> {
+    let (interface, vlan) = (&*port.interface, port.vlan.unwrap_or(0));
+    for (&(_, other_vlan), other) in taken.range((interface, 0)..=(interface, u16::MAX)) {
+        let other_name = &*other.name;
+        if other_vlan == vlan {
+            return Err(Problem::new(
+                "interface",
+                format!("port {other_name:?} has the same interface and VLAN"),
+            ));
+        }
+        if port.mode == Mode::Xdp || other.mode == Mode::Xdp {
+            return Err(Problem::new(
+                "mode",
+                format!("shares {interface} with port {other_name:?}, so both need \"auto\""),
+            ));
+        }
+    }
+    taken.insert((interface, vlan), port);
+    Ok(())
+}

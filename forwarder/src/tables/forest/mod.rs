@@ -1,0 +1,196 @@
+//! Maintains the tries that [`forwarder_ebpf::trie`] reads.
+//!
+//! A change builds its nodes aside and stages the stores that link them in. [`Forest::commit`]
+//! makes those stores and cannot fail; [`Forest::abandon`] forgets them.
+
+mod nodes;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Included};
+use std::sync::Arc;
+
+use ahash::AHashMap;
+use forwarder_ebpf::layout::Target;
+use forwarder_ebpf::trie::Slot;
+use forwarder_ebpf::wire::Address;
+
+use self::nodes::Nodes;
+use super::heap::Heap;
+use super::memory::Memory;
+use crate::state::types::{Prefix, to_words};
+
+/// Sorted, each prefix is followed by those that it contains.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Key {
+    pub address: Address,
+    pub len: u32,
+}
+
+impl From<Prefix> for Key {
+    fn from(prefix: Prefix) -> Self {
+        Self { address: to_words(prefix.addr()), len: prefix.prefix_len().into() }
+    }
+}
+
+impl Key {
+    fn bits(self) -> u128 {
+        u128::from(self.address[0]) << 64 | u128::from(self.address[1])
+    }
+
+    fn from_bits(bits: u128, len: u32) -> Self {
+        Self { address: [(bits >> 64) as u64, bits as u64], len }
+    }
+
+    fn host_mask(len: u32) -> u128 {
+        u128::MAX.checked_shr(len).unwrap_or(0)
+    }
+
+    fn truncated(self, len: u32) -> Self {
+        Self::from_bits(self.bits() & !Self::host_mask(len), len)
+    }
+
+    /// Where a table must stand to tell this prefix from `other`, or to hold it if it contains
+    /// `other`.
+    fn fork(self, other: Self) -> u32 {
+        (self.bits() ^ other.bits()).leading_zeros().min(self.len - 1) & !3
+    }
+}
+
+type Routes = BTreeMap<Key, Target>;
+
+/// The routes that `key` contains, without its own.
+fn inside(routes: &Routes, key: Key) -> impl Iterator<Item = (Key, Target)> {
+    let last = Key::from_bits(key.bits() | Key::host_mask(key.len), u32::MAX);
+    routes.range((Excluded(key), Included(last))).map(|(key, target)| (*key, *target))
+}
+
+fn put(routes: &mut Routes, key: Key, target: Target) -> Target {
+    if target == Target::NONE { routes.remove(&key) } else { routes.insert(key, target) }
+        .unwrap_or_default()
+}
+
+/// The table has no room for a node.
+#[derive(Debug)]
+pub struct Full;
+
+pub struct Forest {
+    /// By root slot.
+    routes: AHashMap<u32, Routes>,
+    nodes: Nodes,
+    /// The root, key and old target of each staged change.
+    undo: Vec<(u32, Key, Target)>,
+}
+
+impl Forest {
+    pub fn new(memory: Arc<Memory>) -> Self {
+        Self { routes: AHashMap::new(), nodes: Nodes::new(memory), undo: Vec::new() }
+    }
+
+    pub fn heap(&mut self) -> &mut Heap {
+        &mut self.nodes.heap
+    }
+
+    pub fn len(&self, root: u32) -> usize {
+        self.routes.get(&root).map_or(0, Routes::len)
+    }
+
+    pub fn targets(&self, root: u32) -> impl Iterator<Item = Target> {
+        self.routes.get(&root).into_iter().flat_map(Routes::values).copied()
+    }
+
+    /// Stages changes to one trie; [`Target::NONE`] deletes. After an error, abandon.
+    pub fn stage(&mut self, root: u32, changes: &[(Key, Target)]) -> Result<(), Full> {
+        if changes.is_empty() {
+            return Ok(());
+        }
+        let routes = self.routes.entry(root).or_default();
+        let wholesale = changes.len() > routes.len() / 8;
+        for &(key, target) in changes {
+            let old = put(routes, key, target);
+            self.undo.push((root, key, old));
+            if key.len == 0 {
+                self.nodes.stage(root, self.nodes.read(root).with_leaf(target));
+            } else if !wholesale && old != target {
+                let reshapes = old == Target::NONE || target == Target::NONE;
+                patch(&mut self.nodes, routes, root, key, reshapes)?;
+            }
+        }
+        if wholesale {
+            self.nodes.rebuild(
+                root,
+                0,
+                &inside(routes, Key { address: [0; 2], len: 0 }).collect::<Vec<_>>(),
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Returns the root and old target of each change.
+    pub fn commit(&mut self) -> impl Iterator<Item = (u32, Target)> + use<> {
+        self.nodes.commit();
+        std::mem::take(&mut self.undo).into_iter().map(|(root, _, old)| (root, old))
+    }
+
+    pub fn abandon(&mut self) {
+        self.nodes.abandon();
+        for (root, key, old) in std::mem::take(&mut self.undo).into_iter().rev() {
+            put(self.routes.entry(root).or_default(), key, old);
+        }
+    }
+}
+
+/// Brings the trie into line with `routes`, in which only `key` has changed.
+fn patch(
+    nodes: &mut Nodes,
+    routes: &Routes,
+    root: u32,
+    key: Key,
+    reshapes: bool,
+) -> Result<(), Full> {
+    let (mut at, mut depth) = (root, 0);
+    loop {
+        let subtree = || inside(routes, key.truncated(depth)).collect::<Vec<_>>();
+        let (table, resident) = nodes.skip_guards(nodes.read(at), key);
+        if table.cell() == 0 {
+            return nodes.rebuild(at, depth, &subtree());
+        }
+        let (start, end) = (table.end() - table.stride(), table.end());
+        if key.fork(resident) < start {
+            nodes.split(at, depth, key.fork(resident), table, resident)?;
+            continue;
+        }
+        // A table is rebuilt after changes to half of its routes, which keeps its stride apt at
+        // a constant cost for each change.
+        if reshapes && nodes.wear(table) {
+            let subtree = subtree();
+            if nodes.can_afford(table, subtree.len()) {
+                return nodes.rebuild(at, depth, &subtree);
+            }
+        }
+        if key.len <= end {
+            repaint(nodes, routes, table, key);
+            return Ok(());
+        }
+        (at, depth) = (nodes::slot_of(table, key), end);
+    }
+}
+
+/// Sets the leaf of each slot of `table` that `key` covers.
+fn repaint(nodes: &mut Nodes, routes: &Routes, table: Slot, key: Key) {
+    let (start, end) = (table.end() - table.stride(), table.end());
+    let covering = (start + 1..=key.len).rev().find_map(|len| routes.get(&key.truncated(len)));
+    let first = nodes::slot_of(table, key);
+    let mut leaves = vec![covering.copied().unwrap_or_default(); 1 << (end - key.len)];
+    for (longer, target) in inside(routes, key).filter(|(longer, _)| longer.len <= end) {
+        let offset = (nodes::slot_of(table, longer) - first) as usize;
+        leaves[offset..][..1 << (end - longer.len)].fill(target);
+    }
+    for (leaf, at) in leaves.into_iter().zip(first..) {
+        let slot = nodes.read(at);
+        if slot.leaf() != leaf {
+            nodes.stage(at, slot.with_leaf(leaf));
+        }
+    }
+}

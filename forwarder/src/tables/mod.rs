@@ -1,0 +1,11 @@
+//! The shared tables as the agent sees them, and the only code that writes routes into them.
+
+pub mod counters;
+pub mod flows;
+mod forest;
+mod heap;
+mod hops;
+pub mod memory;
+mod pool;
+pub mod ports;
+pub mod writer;

@@ -1,0 +1,387 @@
+//! Turns a valid state into table entries, in two steps: [`Writer::prepare`] takes all the room
+//! that the update needs without changing what packets see, and [`Writer::commit`] cannot fail.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use ahash::AHashMap;
+use forwarder_ebpf::layout::{Config, Target, ticks};
+use forwarder_ebpf::trie::root;
+
+use super::flows;
+use super::forest::{Forest, Full, Key};
+pub use super::hops::Group;
+use super::hops::Hops;
+use super::memory::Memory;
+use super::ports::Link;
+use crate::routing::{Entry, Router};
+use crate::state::fault::Fault;
+use crate::state::model::{Capacity, Host};
+use crate::state::site::Site;
+use crate::state::store::differences;
+use crate::state::types::{Label, Name, Prefix, to_words};
+
+/// How many exceptions a quiet port may raise at once. Half of what a socket's ring holds.
+const EXCEPTION_BURST: u64 = 512;
+
+pub struct Writer {
+    pub(super) memory: Arc<Memory>,
+    pub(super) hops: Hops,
+    pub(super) site: Arc<Site>,
+    pub(super) links: AHashMap<Name, Link>,
+    forest: Forest,
+    capacity: Capacity,
+    /// By VRF: the routes for which [`Hops::may_pin`] holds.
+    pinning: AHashMap<u32, u32>,
+}
+
+/// An update that has its room, and must be committed.
+#[must_use]
+pub struct Prepared {
+    site: Arc<Site>,
+    vrfs: Vec<u32>,
+    ports: Vec<u32>,
+    /// The VRF and target of each new route.
+    routes: Vec<(u32, Target)>,
+}
+
+fn port_names(site: &Site) -> BTreeSet<&Name> {
+    site.ports.keys().chain(site.fabric()).collect()
+}
+
+impl From<Full> for Fault {
+    fn from(Full: Full) -> Self {
+        Self::full("routes", "leaves no room in the route table")
+    }
+}
+
+impl Writer {
+    pub fn new(memory: Arc<Memory>, capacity: Capacity) -> anyhow::Result<Self> {
+        let config = memory.config();
+        config.ports.set(memory.sizes.port);
+        config.flow_buckets.set(memory.sizes.flow_tags);
+        config.flow_capacity.set(capacity.flows);
+        let random = || {
+            getrandom::u64().map_err(|error| anyhow::anyhow!("cannot get random numbers: {error}"))
+        };
+        for word in &config.secret {
+            word.set(random()?);
+        }
+        config.cookie.set(random()? as u32 | 1 << 24);
+        Ok(Self {
+            hops: Hops::new(Arc::clone(&memory)),
+            forest: Forest::new(Arc::clone(&memory)),
+            memory,
+            site: Arc::default(),
+            links: AHashMap::new(),
+            capacity,
+            pinning: AHashMap::new(),
+        })
+    }
+
+    /// Takes over from an earlier agent's tables what its flows, counters and packets in flight
+    /// depend on: the secrets, and the indexes of the VRFs and ports that `site` still has.
+    pub fn inherit(&mut self, old: &Memory, site: &Site) {
+        let (config, old_config) = (self.memory.config(), old.config());
+        config.secret.iter().zip(&old_config.secret).for_each(|(new, old)| new.set(old.get()));
+        config.cookie.set(old_config.cookie.get());
+
+        let by_hash = |names: &mut dyn Iterator<Item = u64>| -> AHashMap<u64, u32> {
+            names.zip(0..).filter(|(hash, _)| *hash != 0).collect()
+        };
+        let vrfs = by_hash(&mut old.vrf.entries().iter().map(|vrf| vrf.name.get()));
+        let ports = by_hash(&mut old.port.entries().iter().map(|port| port.name.get()));
+        let count =
+            |indexes: &AHashMap<u64, u32>| indexes.values().max().map_or(0, |last| last + 1);
+        let kept = |indexes: &AHashMap<u64, u32>, name: &Name| {
+            Some((name.clone(), *indexes.get(&name.stable_hash())?))
+        };
+        self.hops.vrfs.inherit(count(&vrfs), site.vrfs.keys().filter_map(|name| kept(&vrfs, name)));
+        self.hops.ports.inherit(
+            count(&ports),
+            port_names(site).into_iter().filter_map(|name| kept(&ports, name)),
+        );
+        for (index, _, _) in self.hops.ports.iter() {
+            self.memory.port[index].peer_mac.set(old.port[index].peer_mac.get());
+        }
+    }
+
+    pub fn memory(&self) -> &Arc<Memory> {
+        &self.memory
+    }
+
+    pub fn capacity(&self) -> &Capacity {
+        &self.capacity
+    }
+
+    pub fn vrf_index(&self, name: &Name) -> Option<u32> {
+        self.hops.vrfs.index_of(name)
+    }
+
+    pub fn vrf_name(&self, index: u32) -> Option<&Name> {
+        self.hops.vrfs.key(index)
+    }
+
+    pub fn route_count(&self, vrf: u32) -> usize {
+        self.forest.len(root::routes(vrf, false)) + self.forest.len(root::routes(vrf, true))
+    }
+
+    pub fn targets(&self, vrf: u32) -> impl Iterator<Item = Target> {
+        [false, true].into_iter().flat_map(move |ipv6| self.forest.targets(root::routes(vrf, ipv6)))
+    }
+
+    /// Index, group and number of routes.
+    pub fn groups(&self) -> impl Iterator<Item = (u32, &Arc<Group>, u32)> {
+        self.hops.groups.iter()
+    }
+
+    pub fn group(&self, index: u32) -> Option<&Arc<Group>> {
+        self.hops.groups.key(index)
+    }
+
+    /// `touched` is sorted, and holds every prefix whose route may differ from the tables'.
+    pub fn prepare(
+        &mut self,
+        router: &Router,
+        touched: &[(Name, Prefix)],
+    ) -> Result<Prepared, Fault> {
+        self.try_prepare(router, touched).or_else(|_| {
+            self.seal();
+            self.memory.wait_for_readers();
+            self.reclaim();
+            self.try_prepare(router, touched)
+        })
+    }
+
+    fn try_prepare(
+        &mut self,
+        router: &Router,
+        touched: &[(Name, Prefix)],
+    ) -> Result<Prepared, Fault> {
+        let site = Arc::clone(router.site());
+        let mut prepared =
+            Prepared { site, vrfs: Vec::new(), ports: Vec::new(), routes: Vec::new() };
+        let staged = self
+            .stage_site(&mut prepared)
+            .and_then(|()| self.stage_routes(&mut prepared, router, touched));
+        if let Err(fault) = staged {
+            self.forest.abandon();
+            prepared.routes.into_iter().for_each(|(_, target)| self.hops.release(target));
+            prepared.ports.into_iter().for_each(|index| drop(self.hops.ports.release(index)));
+            prepared.vrfs.into_iter().for_each(|index| drop(self.hops.vrfs.release(index)));
+            return Err(fault);
+        }
+        Ok(prepared)
+    }
+
+    fn stage_site(&mut self, prepared: &mut Prepared) -> Result<(), Fault> {
+        let (old, new) = (Arc::clone(&self.site), Arc::clone(&prepared.site));
+        if Arc::ptr_eq(&old, &new) {
+            return Ok(());
+        }
+        for name in new.vrfs.keys().filter(|name| !old.vrfs.contains_key(*name)) {
+            prepared.vrfs.push(
+                self.hops.vrfs.acquire(name).ok_or_else(|| Fault::full("vrfs", "is used up"))?.0,
+            );
+        }
+        for name in port_names(&new).difference(&port_names(&old)) {
+            prepared.ports.push(
+                self.hops.ports.acquire(name).ok_or_else(|| Fault::full("ports", "is used up"))?.0,
+            );
+        }
+
+        for (name, port) in differences(&old.ports, &new.ports) {
+            let index = self.hops.ports.index_of(name).unwrap_or_default();
+            let before = old.ports.get(name).map_or(&[][..], |port| &port.addresses);
+            self.stage_set(
+                |ipv6| root::sources(index, ipv6),
+                before,
+                port.map_or(&[], |port| &port.addresses),
+            )?;
+        }
+        let peers =
+            |site: &Site| site.host.as_ref().map(|host| host.peers.clone()).unwrap_or_default();
+        self.stage_set(root::peers, &peers(&old), &peers(&new))?;
+
+        let vnis = differences(&old.vnis, &new.vnis).map(|(vni, hop)| {
+            let key = Key { address: [u64::from(vni.get()) << 40, 0], len: 24 };
+            (key, hop.map_or(Target::NONE, |hop| self.hops.local(hop)))
+        });
+        Ok(self.forest.stage(root::VNIS, &vnis.collect::<Vec<_>>())?)
+    }
+
+    fn stage_set(
+        &mut self,
+        root: impl Fn(bool) -> u32,
+        old: &[Prefix],
+        new: &[Prefix],
+    ) -> Result<(), Full> {
+        for ipv6 in [false, true] {
+            let set = |prefixes: &[Prefix]| -> BTreeMap<Key, Target> {
+                let family = prefixes.iter().filter(|prefix| prefix.is_ipv6() == ipv6);
+                family.map(|prefix| ((*prefix).into(), Target::PRESENT)).collect()
+            };
+            let (old, new) = (set(old), set(new));
+            let changes = differences(&old, &new)
+                .map(|(key, target)| (*key, target.copied().unwrap_or_default()));
+            self.forest.stage(root(ipv6), &changes.collect::<Vec<_>>())?;
+        }
+        Ok(())
+    }
+
+    fn stage_routes(
+        &mut self,
+        prepared: &mut Prepared,
+        router: &Router,
+        touched: &[(Name, Prefix)],
+    ) -> Result<(), Fault> {
+        for run in touched.chunk_by(|a, b| a.0 == b.0 && a.1.is_ipv6() == b.1.is_ipv6()) {
+            let Some(vrf) = self.hops.vrfs.index_of(&run[0].0) else { continue };
+            let mut changes = Vec::with_capacity(run.len());
+            for (name, prefix) in run {
+                let target = match router.select(name, *prefix).map(|selected| selected.entry) {
+                    None => Target::NONE,
+                    Some(Entry::Gateway) => Target::GATEWAY,
+                    Some(Entry::Paths(paths)) => self.hops.acquire(&paths, prepared.site.salt())?,
+                };
+                prepared.routes.push((vrf, target));
+                changes.push(((*prefix).into(), target));
+            }
+            self.forest.stage(root::routes(vrf, run[0].1.is_ipv6()), &changes)?;
+        }
+        Ok(())
+    }
+
+    /// Closes what goes away, changes the routes, then opens what is new, so that no packet
+    /// crosses between VRFs that neither the old state nor the new one joins.
+    pub fn commit(&mut self, prepared: Prepared) {
+        let old = std::mem::replace(&mut self.site, prepared.site);
+        let site_changed = !Arc::ptr_eq(&old, &self.site);
+        let moved_ports = site_changed && self.close(&old);
+
+        for (vrf, target) in prepared.routes {
+            self.count_pinning(vrf, target, 1);
+        }
+        for (root, target) in self.forest.commit() {
+            if let Some(vrf) = root::vrf_of(root) {
+                self.count_pinning(vrf, target, -1);
+                self.hops.release(target);
+            }
+        }
+
+        if moved_ports {
+            self.memory.wait_for_readers();
+        }
+        if site_changed {
+            self.open(&old);
+        }
+    }
+
+    fn count_pinning(&mut self, vrf: u32, target: Target, change: i32) {
+        if self.hops.may_pin(target) {
+            let count = self.pinning.entry(vrf).or_default();
+            *count = count.saturating_add_signed(change);
+            self.memory.vrf[vrf].records_arrivals.set((*count != 0).into());
+        }
+    }
+
+    fn set_label(&self, label: Label, target: Target) {
+        self.memory.label_pair[label.get() / 2].0[label.get() as usize % 2].set(target.0);
+    }
+
+    /// Returns whether a port is moving to another VRF.
+    fn close(&mut self, old: &Site) -> bool {
+        let new = Arc::clone(&self.site);
+        for label in old.labels.keys().filter(|label| !new.labels.contains_key(label)) {
+            self.set_label(*label, Target::NONE);
+        }
+        let (mut moved, kept) = (false, port_names(&new));
+        for name in port_names(old) {
+            let Some(index) = self.port_index(name) else { continue };
+            let (before, after) = (old.ports.get(name), new.ports.get(name));
+            let attachment =
+                |port: &Arc<crate::state::model::Port>| (port.interface.clone(), port.vlan);
+            if !kept.contains(name) || before.map(attachment) != after.map(attachment) {
+                self.unbind(name, index);
+            }
+            if before.zip(after).is_some_and(|(before, after)| before.vrf != after.vrf) {
+                self.close_port(index);
+                moved = true;
+            }
+        }
+        for (name, vrf) in &new.vrfs {
+            let entry = &self.memory.vrf[self.vrf_index(name).unwrap_or_default()];
+            entry.name.set(name.stable_hash());
+            entry.max_flows.set(vrf.flow_limit(&self.capacity));
+        }
+        moved
+    }
+
+    fn open(&mut self, old: &Site) {
+        let new = Arc::clone(&self.site);
+        self.write_config(new.host.as_deref(), !new.vnis.is_empty());
+        let kept = port_names(&new);
+        for name in &kept {
+            self.write_port(name);
+        }
+        for (label, hop) in differences(&old.labels, &new.labels) {
+            self.set_label(*label, hop.map_or(Target::NONE, |hop| self.hops.local(hop)));
+        }
+
+        for name in port_names(old).difference(&kept) {
+            if let Some(index) = self.port_index(name) {
+                self.memory.port[index].name.set(0);
+                self.hops.ports.release(index);
+            }
+        }
+        for name in old.vrfs.keys().filter(|name| !new.vrfs.contains_key(*name)) {
+            if let Some(index) = self.vrf_index(name) {
+                self.memory.vrf[index].name.set(0);
+                self.hops.vrfs.release(index);
+            }
+        }
+    }
+
+    fn write_config(&self, host: Option<&Host>, vxlan: bool) {
+        let config = self.memory.config();
+        let address = |ipv6| host.and_then(|host| host.endpoint(ipv6)).map_or([0; 2], to_words);
+        config.address4.set(address(false));
+        config.address6.set(address(true));
+        let Some(host) = host else { return };
+
+        config.gateway_mac.set(host.gateway_mac.number());
+        let ports = std::iter::once(&host.udp_port).chain(&host.accept_udp_ports).cycle();
+        config.udp_ports.iter().zip(ports).for_each(|(slot, port)| slot.set(*port));
+        config.vxlan_port.set(host.vxlan_port);
+        let timeout = |seconds: u32| ticks(u64::from(seconds) * 1_000_000_000) + 1;
+        config.idle_timeout.set(timeout(host.flow_idle));
+        config.tcp_timeout.set(timeout(host.flow_tcp_idle));
+        config.closed_timeout.set(timeout(host.flow_tcp_closed));
+        let rate = u64::from(host.exception_rate);
+        config.exception_cost.set(1_000_000_000 / rate);
+        config.exception_burst.set(1_000_000_000 / rate * EXCEPTION_BURST.min(rate));
+        self.set_flag(Config::ZERO_CHECKSUM, host.zero_checksum);
+        self.set_flag(Config::CLAMP_MSS, host.clamp_mss);
+        self.set_flag(Config::PEER_LIST, !host.peers.is_empty());
+        self.set_flag(Config::VXLAN, vxlan);
+    }
+
+    pub fn set_flag(&self, flag: u16, on: bool) {
+        let flags = &self.memory.config().flags;
+        flags.set(if on { flags.get() | flag } else { flags.get() & !flag });
+    }
+
+    /// Starts a grace period for all that updates have freed. Returns whether there is any.
+    pub fn seal(&mut self) -> bool {
+        self.hops.seal() | self.forest.heap().seal()
+    }
+
+    /// Call it after [`Self::seal`] and then [`Memory::wait_for_readers`].
+    pub fn reclaim(&mut self) {
+        self.forest.heap().reclaim();
+        let vrfs = self.hops.reclaim();
+        if !vrfs.is_empty() {
+            flows::sweep(&self.memory, &vrfs);
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! `cargo xtask`: everything that a developer or a new user runs, set-up included.
+
+mod setup;
+mod shell;
+#[path = "../../forwarder/build/toolchain.rs"]
+mod toolchain;
+
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
+
+use anyhow::{Result, anyhow};
+use clap::Parser;
+
+use self::setup::Needs;
+use self::shell::{as_root, cargo, is_root, run, target_dir, workspace};
+use self::toolchain::Compiler;
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Install what the build needs
+    Setup,
+    /// Build, then run an example as network namespaces with real traffic
+    Demo,
+    /// Run every test. Arguments go to the test binaries, as a filter for instance
+    Test {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+    /// Check formatting, and run clippy on the host and BPF code
+    Lint,
+    /// Measure packet rates beside a bare XDP redirect and kernel VXLAN
+    Bench {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+}
+
+fn release_binary() -> Result<PathBuf> {
+    run(cargo().args(["build", "--release", "--locked"]))?;
+    Ok(target_dir().join("release/vpe"))
+}
+
+fn demo() -> Result<()> {
+    setup::ensure(Needs::Demo)?;
+    run(as_root(release_binary()?).args(["lab", "run", "--show", "examples/two-zones.toml"]))
+}
+
+fn test(arguments: &[String]) -> Result<()> {
+    setup::ensure(Needs::Tests)?;
+    run(cargo().args(["build", "--workspace", "--all-targets", "--locked"]))?;
+    let mut tests = cargo();
+    if !is_root() {
+        // Only the test binaries run as root, not the build.
+        let runner = r#"["sudo", "--preserve-env=VPE_CAPTURES,RUST_BACKTRACE"]"#;
+        tests.args(["--config", &format!("target.'cfg(all())'.runner = {runner}")]);
+    }
+    run(tests.args(["test", "--workspace", "--locked", "--no-fail-fast", "--"]).args(arguments))
+}
+
+fn lint() -> Result<()> {
+    setup::ensure(Needs::Lint)?;
+    run(cargo().args(["fmt", "--all", "--check"]))?;
+    run(cargo().args([
+        "clippy",
+        "--workspace",
+        "--all-targets",
+        "--locked",
+        "--",
+        "--deny=warnings",
+    ]))?;
+    let compiler = Compiler::find().map_err(|error| anyhow!(error))?;
+    for package in ["forwarder-ebpf", "vpe-bench-ebpf"] {
+        let mut check: Command =
+            compiler.cargo("check", package, &workspace(), &target_dir().join("ebpf"));
+        run(check
+            .env("RUSTC_WORKSPACE_WRAPPER", setup::clippy_of(&compiler))
+            .env("CLIPPY_ARGS", "--deny=warnings"))?;
+    }
+    Ok(())
+}
+
+fn bench(arguments: &[String]) -> Result<()> {
+    setup::ensure(Needs::Demo)?;
+    release_binary()?;
+    run(cargo().args(["build", "--release", "--locked", "--package=vpe-bench"]))?;
+    run(as_root(target_dir().join("release/vpe-bench")).args(arguments))
+}
+
+fn main() -> ExitCode {
+    let result = match Task::parse() {
+        Task::Setup => setup::ensure(Needs::Build),
+        Task::Demo => demo(),
+        Task::Test { arguments } => test(&arguments),
+        Task::Lint => lint(),
+        Task::Bench { arguments } => bench(&arguments),
+    };
+    result.map_or_else(
+        |error| {
+            eprintln!("xtask: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
