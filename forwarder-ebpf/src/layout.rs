@@ -159,6 +159,8 @@ impl Port {
     pub const FAILED: u16 = 1 << 6;
     /// Has our XDP program in front of tc.
     pub const XDP: u16 = 1 << 7;
+    /// That program runs in generic mode.
+    pub const GENERIC: u16 = 1 << 8;
 
     #[inline(always)]
     pub fn has(&self, flag: u16) -> bool {

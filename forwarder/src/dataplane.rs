@@ -76,6 +76,7 @@ impl Dataplane {
                     mac,
                     up: true,
                     xdp: false,
+                    generic: false,
                     direct: false,
                     sockets: 0..0,
                 }),

@@ -192,12 +192,11 @@ fn open_tap(namespace: &Namespace, name: &str) -> File {
 }
 
 impl Guest {
-    /// Gives `eth0` its addresses and routes. It ignores advertisements, whose MTU would hide ours.
+    /// Gives `eth0` its addresses and routes.
     pub fn configure(namespace: Namespace, subnet: u8, number: u8) -> Self {
         let addresses = [format!("10.0.{subnet}.{number}"), format!("fd00:{subnet}::{number}")];
         namespace.sh(&format!(
-            "echo 0 > /proc/sys/net/ipv6/conf/eth0/accept_ra
-             ip address add {}/24 dev eth0; ip route add default via 10.0.{subnet}.1
+            "ip address add {}/24 dev eth0; ip route add default via 10.0.{subnet}.1
              ip address add {}/64 dev eth0; ip route add default via fd00:{subnet}::1",
             addresses[0], addresses[1]
         ));

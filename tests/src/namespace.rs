@@ -20,6 +20,8 @@ impl Namespace {
             unshare(CloneFlags::CLONE_NEWNET).expect("this needs root; use `cargo xtask`");
             // Duplicate address detection would delay every test by a second.
             std::fs::write("/proc/sys/net/ipv6/conf/default/accept_dad", "0").unwrap();
+            // Addresses and routes are the test's to give, and an advertised MTU would hide ours.
+            std::fs::write("/proc/sys/net/ipv6/conf/default/accept_ra", "0").unwrap();
             File::open("/proc/thread-self/ns/net").unwrap()
         };
         let namespace = Self(Arc::new(std::thread::spawn(create).join().unwrap()));
@@ -71,10 +73,10 @@ impl Namespace {
     /// Joins two namespaces with a veth pair that is up.
     pub fn connect(&self, name: &str, other: &Self, other_name: &str) {
         self.sh(&format!(
-            "ip link add {name} up type veth peer name {other_name} netns {}",
+            "ip link add name {name} up type veth peer name {other_name} netns {}",
             other.path()
         ));
-        other.sh(&format!("ip link set {other_name} up"));
+        other.sh(&format!("ip link set dev {other_name} up"));
     }
 
     pub fn index_of(&self, interface: &str) -> u32 {

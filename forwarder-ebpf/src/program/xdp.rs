@@ -127,7 +127,10 @@ impl<const LOOP: bool> Buffer<LOOP> {
     #[inline(always)]
     fn send(&mut self, meta: &Meta) -> Option<u32> {
         let port = Maps.port(meta.out_port)?;
-        if port.has(Port::DIRECT) && meta.out_len <= SINGLE_BUFFER {
+        // Generic XDP can send to any interface, and tc would misplace the header that it moved.
+        let generic =
+            || !LOOP && Maps.port(meta.in_port).is_some_and(|from| from.has(Port::GENERIC));
+        if (port.has(Port::DIRECT) && meta.out_len <= SINGLE_BUFFER) || generic() {
             if port.vlan.get() != 0 {
                 self.push_tag(ether::VLAN, port.vlan.get()).ok()?;
             }

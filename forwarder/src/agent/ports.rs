@@ -60,8 +60,7 @@ impl Agent {
             return Err(PortState::Error("it is the agent's own loop".into()));
         }
         let hooked = self.interfaces.get(index).ok_or(PortState::Missing)?.clone();
-        let native =
-            role.has_xdp() && self.hooks.get(index).is_some_and(|record| record.generic.is_none());
+        let generic = self.hooks.get(index).is_some_and(|record| record.generic.is_some());
         let transmits = || {
             self.xdp_features.as_ref().map_or(!hooked.veth, |features| features.can_transmit(index))
         };
@@ -72,7 +71,8 @@ impl Agent {
             mac,
             up: interface.up,
             xdp: role.has_xdp(),
-            direct: native && transmits(),
+            generic,
+            direct: role.has_xdp() && !generic && transmits(),
             sockets: self
                 .workers
                 .served(index)

@@ -32,6 +32,10 @@ use crate::state::types::Mac;
 use crate::tables::memory::Memory;
 
 const LEASE_SECONDS: u32 = 24 * 3600;
+/// Seconds until a new guest hears from the router without asking. Any sooner, and the route
+/// would be in the way of a script that is about to add its own default route.
+const FIRST_ADVERTISEMENT: u32 = 10;
+const ADVERTISEMENT_INTERVAL: u32 = 300;
 
 /// Takes a port's index, and an untagged frame to send there.
 pub type Output<'a> = dyn FnMut(u32, &[u8]) + 'a;
@@ -114,6 +118,8 @@ pub struct Exceptions {
     lane: u32,
     directory: Directory,
     held: Held,
+    /// Seconds, by port.
+    next_advertisement: AHashMap<u32, u32>,
 }
 
 /// A copy of `bytes` with room around it.
@@ -123,31 +129,34 @@ fn roomy(bytes: &[u8]) -> Vec<u8> {
 
 impl Exceptions {
     pub fn new(memory: Arc<Memory>, lane: u32) -> Self {
-        Self { memory, lane, directory: Directory::default(), held: Held::default() }
-    }
-
-    /// Also greets the guests that are new or changed.
-    pub fn set_directory(&mut self, directory: Directory, out: &mut Output<'_>) {
-        let old = std::mem::replace(&mut self.directory, directory);
-        for (index, guest) in self
-            .directory
-            .guests
-            .iter()
-            .filter(|(index, guest)| old.guests.get(index) != Some(guest))
-        {
-            self.probe(*index, None, out);
-            self.send_to_port(*index, discovery::advertisement(guest), out);
+        Self {
+            memory,
+            lane,
+            directory: Directory::default(),
+            held: Held::default(),
+            next_advertisement: AHashMap::new(),
         }
     }
 
-    /// Asks for the MAC of every guest that has not shown it.
-    pub fn probe_all(&self, out: &mut Output<'_>) {
-        self.directory.guests.keys().for_each(|index| self.probe(*index, None, out));
+    pub fn set_directory(&mut self, directory: Directory, out: &mut Output<'_>) {
+        let old = std::mem::replace(&mut self.directory, directory);
+        let changed = |index: &u32| self.directory.guests.get(index) != old.guests.get(index);
+        self.next_advertisement.retain(|index, _| !changed(index));
+        for index in self.directory.guests.keys().filter(|index| changed(index)) {
+            self.probe(*index, None, out);
+        }
     }
 
-    pub fn advertise_all(&self, out: &mut Output<'_>) {
+    /// Call it every second. Asks for the MACs that are not known, and advertises the router.
+    pub fn tick(&mut self, out: &mut Output<'_>) {
         for (index, guest) in &self.directory.guests {
-            self.send_to_port(*index, discovery::advertisement(guest), out);
+            self.probe(*index, None, out);
+            let seconds = self.next_advertisement.entry(*index).or_insert(FIRST_ADVERTISEMENT);
+            *seconds -= 1;
+            if *seconds == 0 {
+                *seconds = ADVERTISEMENT_INTERVAL;
+                self.send_to_port(*index, discovery::advertisement(guest), out);
+            }
         }
     }
 

@@ -22,8 +22,6 @@ use crate::tables::memory::Memory;
 /// Room for the bursts of several ports at once.
 const QUEUE: usize = 2048;
 const HELD_INTERVAL: Duration = Duration::from_millis(2);
-const PROBE_INTERVAL: Duration = Duration::from_secs(1);
-const ADVERTISEMENT_INTERVAL: Duration = Duration::from_secs(300);
 
 struct Exception {
     side: Side,
@@ -111,8 +109,7 @@ fn run(
             tracing::debug!(%error, "cannot send into the loop");
         }
     };
-    let (probes, advertisements) =
-        (channel::tick(PROBE_INTERVAL), channel::tick(ADVERTISEMENT_INTERVAL));
+    let seconds = channel::tick(Duration::from_secs(1));
     let mut recheck = None;
     loop {
         let timer = recheck.map_or_else(channel::never, channel::at);
@@ -125,8 +122,7 @@ fn run(
                 let _reading = memory.read();
                 recheck = exceptions.release_held(Instant::now(), out).then(|| Instant::now() + HELD_INTERVAL);
             }
-            recv(probes) -> _ => exceptions.probe_all(out),
-            recv(advertisements) -> _ => exceptions.advertise_all(out),
+            recv(seconds) -> _ => exceptions.tick(out),
             recv(queue) -> exception => {
                 let Ok(Exception { side, ifindex, frame }) = exception else { return };
                 let _reading = memory.read();

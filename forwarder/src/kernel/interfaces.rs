@@ -22,7 +22,9 @@ pub struct Interface {
     pub mtu: u32,
     /// Up, and with a carrier.
     pub up: bool,
+    pub promiscuous: bool,
     pub veth: bool,
+    pub tap: bool,
     /// The most receive queues that it can have.
     pub queues: u32,
     /// For an 802.1Q device, its parent's index and its VLAN.
@@ -32,7 +34,8 @@ pub struct Interface {
 impl From<LinkMessage> for Interface {
     fn from(link: LinkMessage) -> Self {
         let up = link.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
-        let mut interface = Self { index: link.header.index, up, ..Self::default() };
+        let promiscuous = link.header.flags.contains(LinkFlags::Promisc);
+        let mut interface = Self { index: link.header.index, up, promiscuous, ..Self::default() };
         let (mut parent, mut foreign_parent, mut vlan) = (None, false, None);
         for attribute in link.attributes {
             match attribute {
@@ -48,6 +51,7 @@ impl From<LinkMessage> for Interface {
                 LinkAttribute::LinkNetNsId(_) => foreign_parent = true,
                 LinkAttribute::LinkInfo(infos) => {
                     interface.veth = infos.contains(&LinkInfo::Kind(InfoKind::Veth));
+                    interface.tap = infos.contains(&LinkInfo::Kind(InfoKind::Tun));
                     vlan = infos.iter().find_map(vlan_id);
                 }
                 _ => {}
@@ -114,9 +118,10 @@ pub fn create_veth_pair(
     netlink.ask(Message::NewLink(near), NLM_F_CREATE | NLM_F_EXCL).map(drop)
 }
 
-pub fn bring_up(netlink: &Netlink, index: u32) -> io::Result<()> {
+pub fn set_flag(netlink: &Netlink, index: u32, flag: LinkFlags, on: bool) -> io::Result<()> {
     let mut change = link(index);
-    (change.header.flags, change.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
+    (change.header.flags, change.header.change_mask) =
+        (if on { flag } else { LinkFlags::empty() }, flag);
     netlink.ask(Message::SetLink(change), 0).map(drop)
 }
 

@@ -3,8 +3,12 @@
 use std::os::fd::AsRawFd;
 use std::{fs, io};
 
+use netlink_packet_route::link::LinkFlags;
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, Socket, Type};
+
+use super::interfaces::{Interface, set_flag};
+use super::netlink::Netlink;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -18,36 +22,57 @@ pub enum Feature {
     RxVlan,
     /// The host's stack would greet the guest from a link-local address.
     Ipv6,
+    /// A NIC drops frames for the gateway's MAC unless it is promiscuous.
+    MacFilter,
 }
 
 const GET_TX_CHECKSUM: u32 = 0x16;
 const GET_FLAGS: u32 = 0x25;
 
+/// How a feature is read and written.
+enum Control {
+    /// The command that reads it, and its bit. The next command number writes it.
+    Ethtool(u32, u32),
+    Ipv6Switch,
+    PromiscuousFlag,
+}
+
 impl Feature {
-    /// The ethtool command that reads it, and its bit. The next command number writes it.
-    fn ethtool(self) -> Option<(u32, u32)> {
+    fn control(self) -> Control {
         match self {
-            Self::TxChecksum => Some((GET_TX_CHECKSUM, 1)),
-            Self::TxVlan => Some((GET_FLAGS, 1 << 7)),
-            Self::RxVlan => Some((GET_FLAGS, 1 << 8)),
-            Self::Ipv6 => None,
+            Self::TxChecksum => Control::Ethtool(GET_TX_CHECKSUM, 1),
+            Self::TxVlan => Control::Ethtool(GET_FLAGS, 1 << 7),
+            Self::RxVlan => Control::Ethtool(GET_FLAGS, 1 << 8),
+            Self::Ipv6 => Control::Ipv6Switch,
+            Self::MacFilter => Control::PromiscuousFlag,
         }
     }
 
-    pub fn is_on(self, interface: &str) -> bool {
-        match self.ethtool() {
-            Some((get, bit)) => ethtool(interface, get, 0).is_ok_and(|value| value & bit != 0),
-            None => fs::read_to_string(ipv6_switch(interface))
-                .is_ok_and(|disabled| disabled.trim() == "0"),
+    pub fn is_on(self, interface: &Interface) -> bool {
+        match self.control() {
+            Control::Ethtool(get, bit) => {
+                ethtool(&interface.name, get, 0).is_ok_and(|value| value & bit != 0)
+            }
+            Control::Ipv6Switch => {
+                fs::read_to_string(ipv6_switch(&interface.name)).is_ok_and(|off| off.trim() == "0")
+            }
+            Control::PromiscuousFlag => !interface.promiscuous,
         }
     }
 
-    pub fn set(self, interface: &str, on: bool) -> io::Result<()> {
-        let Some((get, bit)) = self.ethtool() else {
-            return fs::write(ipv6_switch(interface), if on { "0" } else { "1" });
-        };
-        let others = ethtool(interface, get, 0)? & !bit;
-        ethtool(interface, get + 1, if on { others | bit } else { others }).map(drop)
+    pub fn set(self, interface: &Interface, on: bool) -> io::Result<()> {
+        match self.control() {
+            Control::Ethtool(get, bit) => {
+                let others = ethtool(&interface.name, get, 0)? & !bit;
+                ethtool(&interface.name, get + 1, if on { others | bit } else { others }).map(drop)
+            }
+            Control::Ipv6Switch => {
+                fs::write(ipv6_switch(&interface.name), if on { "0" } else { "1" })
+            }
+            Control::PromiscuousFlag => {
+                set_flag(&Netlink::open()?, interface.index, LinkFlags::Promisc, !on)
+            }
+        }
     }
 }
 

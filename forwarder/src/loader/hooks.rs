@@ -49,7 +49,8 @@ impl Role {
         match self {
             Self::Fabric if interface.veth => &[Feature::TxChecksum, Feature::TxVlan],
             Self::Fabric => &[Feature::RxVlan],
-            Self::Port | Self::XdpPort => &[Feature::Ipv6],
+            Self::Port | Self::XdpPort if interface.veth || interface.tap => &[Feature::Ipv6],
+            Self::Port | Self::XdpPort => &[Feature::Ipv6, Feature::MacFilter],
             Self::LoopNear | Self::LoopFar => {
                 &[Feature::Ipv6, Feature::TxChecksum, Feature::TxVlan]
             }
@@ -183,7 +184,7 @@ impl Hooks {
             switch(feature, interface, true);
         }
         let on: Vec<Feature> =
-            unwanted.iter().copied().filter(|feature| feature.is_on(&interface.name)).collect();
+            unwanted.iter().copied().filter(|feature| feature.is_on(interface)).collect();
         record.switched_off.retain(|feature| !on.contains(feature));
         record.switched_off.extend(&on);
         self.save(record)?;
@@ -255,7 +256,7 @@ impl Hooks {
 
 /// Some drivers fix a feature. Forwarding is still worth having, so that is only a warning.
 fn switch(feature: Feature, interface: &Interface, on: bool) {
-    if let Err(error) = feature.set(&interface.name, on) {
+    if let Err(error) = feature.set(interface, on) {
         tracing::warn!(interface = interface.name, ?feature, on, %error, "cannot switch a feature");
     }
 }

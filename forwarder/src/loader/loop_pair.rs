@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use anyhow::{Context, Result};
 use forwarder_ebpf::wire::{ETHERNET_LEN, MAX_FRAME};
+use netlink_packet_route::link::LinkFlags;
 
 use super::folders::Folders;
 use crate::kernel::interfaces::{self, Interface, Interfaces};
@@ -43,7 +44,7 @@ impl LoopPair {
     pub fn bring_up(&self, netlink: &Netlink) -> Result<()> {
         let ends = [&self.far, &self.near];
         ends.into_iter()
-            .try_for_each(|end| interfaces::bring_up(netlink, end.index))
+            .try_for_each(|end| interfaces::set_flag(netlink, end.index, LinkFlags::Up, true))
             .context("cannot bring the loop up")
     }
 }

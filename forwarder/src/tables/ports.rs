@@ -21,6 +21,7 @@ pub struct Link {
     pub up: bool,
     /// Our XDP program is attached.
     pub xdp: bool,
+    pub generic: bool,
     /// It takes frames straight from XDP.
     pub direct: bool,
     /// The places of its AF_XDP sockets in the socket map.
@@ -112,7 +113,12 @@ impl Writer {
             entry.own_mac.set(link.mac.number());
             entry.first_socket.set(link.sockets.start);
             entry.sockets.set(link.sockets.len() as u32);
-            let set = [(link.up, Entry::UP), (link.xdp, Entry::XDP), (link.direct, Entry::DIRECT)];
+            let set = [
+                (link.up, Entry::UP),
+                (link.xdp, Entry::XDP),
+                (link.generic, Entry::GENERIC),
+                (link.direct, Entry::DIRECT),
+            ];
             flags = set.iter().filter(|(on, _)| *on).map(|(_, flag)| flag).sum();
         }
 

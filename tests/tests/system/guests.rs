@@ -49,13 +49,13 @@ fn lease(guest: &Namespace, family: &str) -> String {
 
 fn dhcp_and_advertisements_give_a_guest_its_whole_configuration(engine: Engine) {
     let bed = Bed::new(engine);
-    let [(one, _), (_two, b)] = bed.pair(UDP);
+    let [(one, _replaced), (_two, b)] = bed.pair(UDP);
     one.apply(
         &one.paired(UDP, "")
             .replace("gateways =", "dns = ['10.0.2.53', 'fd00:2::53']\nmtu = 1400\ngateways ="),
     );
     let guest = Namespace::new();
-    guest.sh("echo 1 > /proc/sys/net/ipv6/conf/default/accept_dad");
+    guest.sh("cd /proc/sys/net/ipv6/conf/default; echo 1 > accept_dad; echo 1 > accept_ra");
     one.namespace.sh("ip link del tap0");
     one.namespace.connect("tap0", &guest, "eth0");
     let wire = Wire::open(&guest, "eth0");

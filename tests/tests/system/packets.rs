@@ -156,6 +156,10 @@ fn fragments_and_errors_reach_the_member_of_their_flow(engine: Engine) {
         .concat(),
     );
 
+    // Linux gives up on a datagram when many other fragments come between its own.
+    servers
+        .iter()
+        .for_each(|server| drop(server.sh("echo 0 > /proc/sys/net/ipv4/ipfrag_max_dist")));
     let sockets = servers.each_ref().map(|server| udp_socket(server, 7000));
     let members = |len: usize| -> BTreeMap<u16, usize> {
         let received = sockets.iter().enumerate().flat_map(|(member, socket)| {
@@ -240,7 +244,7 @@ fn expiring_probes(guest: &Namespace, flows: u16, ttl: i32) -> usize {
 
 fn every_queue_of_a_device_reaches_user_space(engine: Engine) {
     let bed = Bed::new(engine);
-    let [(one, _), (two, _b)] = bed.pair(UDP);
+    let [(one, _replaced), (two, _b)] = bed.pair(UDP);
     let guest = Namespace::new();
     let four = "numrxqueues 4 numtxqueues 4";
     one.namespace.sh(&format!(

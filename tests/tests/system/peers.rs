@@ -35,7 +35,7 @@ fn receive(mut stream: TcpStream) -> Vec<u8> {
 
 fn a_virtio_guest_takes_its_address_by_dhcp_and_moves_a_file(engine: Engine) {
     let bed = Bed::new(engine);
-    let [(one, _), (_two, b)] = bed.pair(UDP);
+    let [(one, _replaced), (_two, b)] = bed.pair(UDP);
     one.namespace.sh("ip link del tap0");
     let listener = b.enter(|| TcpListener::bind("0.0.0.0:7000")).unwrap();
     let server = std::thread::spawn(move || receive(listener.accept().unwrap().0));
@@ -211,7 +211,7 @@ fn vpe_forwards_on_debians_kernel_with_a_tagged_fabric(engine: Engine) {
         !pings(&far, "-Mdo -s8000 10.0.1.2") && far.sh("ip route get 10.0.1.2").contains("mtu 1448")
     });
     let console = run(
-        "vpe unload; echo LEFT $(/usr/bin/tc qdisc | grep -c clsact) $($ip link | grep -c -e xdp -e vpe)",
+        "vpe unload; echo LEFT $(/usr/bin/tc qdisc | grep -c clsact) $($ip link | grep -c -e xdp -e vpe -e eth1.*PROMISC)",
     );
     assert!(console.contains("LEFT 0 0"), "{console}");
 }
