@@ -5,9 +5,8 @@ use crate::wire::Address;
 /// Folds a sum of 16- or 32-bit words to 16 bits.
 #[inline(always)]
 pub fn fold(sum: u64) -> u16 {
-    let (low, high) = (sum as u32, (sum >> 32) as u32);
-    let (sum, carry) = low.overflowing_add(high);
-    let sum = sum.wrapping_add(u32::from(carry));
+    // Adding a number to its own rotation leaves the end-around sum in the upper half.
+    let sum = (sum.wrapping_add(sum.rotate_left(32)) >> 32) as u32;
     (sum.wrapping_add(sum.rotate_left(16)) >> 16) as u16
 }
 

@@ -144,6 +144,8 @@ pub struct Port {
     pub sockets: U32,
     /// A hash of the name, by which the next agent gives the port the same index.
     pub name: U64,
+    /// One of the guest's IPv4 addresses, which spares most packets the trie of sources.
+    pub address4: U32,
 }
 
 impl Port {

@@ -13,6 +13,7 @@
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
 
 pub mod checksum;
+pub mod common;
 #[cfg(not(target_arch = "bpf"))]
 pub mod frame;
 pub mod hash;

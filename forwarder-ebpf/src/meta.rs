@@ -3,7 +3,7 @@
 //! In BPF this lives in a per-CPU map and is not cleared between packets: each stage writes a
 //! field before a later one reads it. Flags are integers so that any bytes are a valid value.
 
-use crate::hash::Flow;
+use crate::hash::{Flow, field};
 use crate::layout::{FlowKey, Target};
 use crate::verdict::Event;
 use crate::wire::Address;
@@ -76,7 +76,7 @@ pub struct Meta {
     /// The guest's packet.
     pub ip: Ip,
     pub flow: Flow,
-    /// The hash of all of `flow`.
+    /// The hash of all of `flow`, or zero until it is needed.
     pub hash: u64,
     pub in_port: u32,
     pub out_port: u32,
@@ -115,6 +115,14 @@ pub struct Meta {
 }
 
 impl Meta {
+    #[inline(always)]
+    pub fn flow_hash(&mut self) -> u64 {
+        if self.hash == 0 {
+            self.hash = self.flow.hash(field::ALL);
+        }
+        self.hash
+    }
+
     #[inline(always)]
     pub fn note(&mut self, event: Event) {
         self.events |= 1 << event as u32;

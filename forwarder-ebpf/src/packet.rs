@@ -5,7 +5,7 @@ use core::ptr::NonNull;
 
 use crate::checksum;
 use crate::layout::{Config, Port};
-use crate::verdict::{Reason, Step};
+use crate::verdict::{Reason, Step, Verdict};
 use crate::wire::{ETHERNET_LEN, MAC_MASK, VLAN_LEN, ether};
 
 /// No header is read beyond this offset. Every hook keeps that much of a frame in one piece.
@@ -19,6 +19,23 @@ pub struct NewTunnel {
 }
 
 pub trait Packet {
+    /// Whether only the common shape is handled; see [`crate::common`].
+    const COMMON: bool = false;
+
+    /// Gives up if only the common shape is handled, and `common` is false.
+    #[inline(always)]
+    fn expect_common(common: bool) -> Step {
+        if Self::COMMON && !common { Err(Verdict::UNCOMMON) } else { Ok(()) }
+    }
+
+    /// The common shape has few paths, and gains from what the compiler remembers.
+    #[inline(always)]
+    fn merge_paths<S>(scratch: &mut S) {
+        if !Self::COMMON {
+            crate::word::merge_paths(scratch);
+        }
+    }
+
     /// The length of the whole frame.
     fn size(&self) -> u32;
 
@@ -151,6 +168,11 @@ impl<const N: usize> Window<'_, N> {
     #[inline(always)]
     pub unsafe fn new(start: NonNull<u8>) -> Self {
         Self(start, PhantomData)
+    }
+
+    #[inline(always)]
+    pub fn start(&self) -> NonNull<u8> {
+        self.0
     }
 
     #[inline(always)]

@@ -90,6 +90,8 @@ impl Verdict {
     pub const DEFER: Self = Self::new(0x400);
     /// Untouched, and left to an AF_XDP worker.
     pub const WORKER: Self = Self::new(0x500);
+    /// Untouched, because it is not the packet that [`crate::common`] is for.
+    pub const UNCOMMON: Self = Self::new(0x600);
 
     #[inline(always)]
     const fn new(code: u32) -> Self {
@@ -108,6 +110,21 @@ impl Verdict {
     #[inline(always)]
     pub const fn exception(reason: Reason) -> Self {
         Self::new(EXCEPTION | reason as u32)
+    }
+
+    /// Makes the BPF compiler forget which verdict this is, or it would prepare the caller's
+    /// reaction ahead of every check that can fail.
+    #[inline(always)]
+    pub fn hidden(self) -> Self {
+        #[cfg(target_arch = "bpf")]
+        // SAFETY: leaves the value, which is not zero, as it is.
+        unsafe {
+            let mut code = u64::from(self.0.get());
+            core::arch::asm!("goto +0 /* {0} */", inout(reg) code, options(nomem, nostack));
+            Self(NonZeroU32::new_unchecked(code as u32))
+        }
+        #[cfg(not(target_arch = "bpf"))]
+        self
     }
 
     #[inline(always)]
@@ -135,7 +152,8 @@ impl fmt::Debug for Verdict {
             (Self::HOST, _) => f.write_str("host"),
             (Self::CONSUMED, _) => f.write_str("consumed"),
             (Self::DEFER, _) => f.write_str("defer"),
-            _ => f.write_str("worker"),
+            (Self::WORKER, _) => f.write_str("worker"),
+            _ => f.write_str("uncommon"),
         }
     }
 }

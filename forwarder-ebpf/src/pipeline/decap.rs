@@ -9,7 +9,6 @@ use crate::tables::Tables;
 use crate::trie::root;
 use crate::verdict::{Reason, Step, Verdict};
 use crate::wire::{ETHERNET_LEN, GRE_LEN, LABEL_LEN, UDP_LEN, VXLAN_LEN, ether, protocol, same};
-use crate::word::merge_paths;
 
 const MAX_LABELS: u32 = 4;
 const IPV4_EXPLICIT_NULL: u32 = 0;
@@ -26,7 +25,12 @@ const VXLAN_HAS_VNI: u8 = 0x08;
 impl<T: Tables, P: Packet> Context<'_, T, P> {
     #[inline(always)]
     pub(super) fn decapsulate(&mut self, link: Link<'_>) -> Step {
-        let encapsulation = self.recognise(link).ok_or(Verdict::HOST)?;
+        let encapsulation = self.recognise(link).ok_or(if P::COMMON {
+            Verdict::UNCOMMON
+        } else {
+            Verdict::HOST
+        })?;
+        P::expect_common(encapsulation != encap::VXLAN)?;
         if self.packet.offer_to_worker(self.config, link.port) {
             return Err(Verdict::WORKER);
         }
@@ -43,10 +47,20 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         }
 
         // From here `meta.ip.start` is the cursor.
+        if P::COMMON && encapsulation == encap::MPLS_GRE {
+            // A copy of what follows for each header length keeps the offsets constant.
+            self.open_gre()?;
+            return self.unwrap(encapsulation);
+        }
         if encapsulation == encap::MPLS_GRE { self.open_gre() } else { self.open_udp() }?;
-        merge_paths(self.meta);
+        self.unwrap(encapsulation)
+    }
+
+    #[inline(always)]
+    fn unwrap(&mut self, encapsulation: u32) -> Step {
+        P::merge_paths(self.meta);
         if encapsulation == encap::VXLAN { self.read_vni() } else { self.read_labels() }?;
-        merge_paths(self.meta);
+        P::merge_paths(self.meta);
 
         let (start, limit) = (self.meta.ip.start, self.meta.outer.end);
         if start >= limit {
@@ -110,6 +124,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         if stated == 0 {
             return Ok(());
         }
+        P::expect_common(false)?;
         let pseudo = checksum::pseudo_header(outer.source, outer.destination, protocol::UDP, len);
         // A sender on this machine leaves the pseudo-header's sum for a device that never comes.
         if stated == checksum::fold(pseudo) {
@@ -122,6 +137,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     fn open_gre(&mut self) -> Step {
         let payload = self.meta.outer.payload;
         let flags = self.packet.header::<2>(payload)?.get16::<0>();
+        P::expect_common(flags == 0)?;
         if flags & GRE_REFUSED != 0 {
             return Err(Reason::BadTunnelHeader.into());
         }
@@ -150,6 +166,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
                 return Err(Reason::Truncated.into());
             }
             let word = self.packet.header::<4>(at)?.get32::<0>();
+            P::expect_common(word & 0x100 != 0)?;
             self.meta.ip.start = at + LABEL_LEN;
             if !matches!(word >> 12, IPV4_EXPLICIT_NULL | IPV6_EXPLICIT_NULL) {
                 if label != IPV4_EXPLICIT_NULL {
@@ -165,7 +182,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
                 }
                 return self.enter(target);
             }
-            merge_paths(self.meta);
+            P::merge_paths(self.meta);
         }
         Err(Reason::BadLabelStack.into())
     }

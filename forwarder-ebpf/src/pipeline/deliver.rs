@@ -20,11 +20,13 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         }
         self.check_size(port.mtu.get())?;
 
-        // The guest's answers must fit a tunnel like the one that this came in.
-        let fabric =
-            if self.meta.tunnelled != 0 { self.tables.port(self.meta.in_port) } else { None };
-        let overhead = self.meta.ip.start.wrapping_sub(self.meta.outer.start);
-        self.meta.mtu = fabric.map_or(u32::MAX, |fabric| fabric.mtu.get().saturating_sub(overhead));
+        self.meta.mtu = u32::MAX;
+        if self.meta.tunnelled != 0 && self.is_syn() {
+            // The guest's answers must fit a tunnel like the one that this came in.
+            let overhead = self.meta.ip.start.wrapping_sub(self.meta.outer.start);
+            self.meta.mtu =
+                entry(self.tables.port(self.meta.in_port))?.mtu.get().saturating_sub(overhead);
+        }
         self.meta.out_len = ETHERNET_LEN + self.meta.ip.size();
 
         self.reframe(self.meta.ip.start, None, self.meta.ip.is_ipv6())?;

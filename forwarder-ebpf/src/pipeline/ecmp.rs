@@ -16,7 +16,7 @@ use crate::wire::same;
 pub fn choose(tables: &impl Tables, meta: &mut Meta, options: u32) -> Option<u32> {
     let fields = options as u8;
     meta.auction.flow_hash = match (fields, meta.backwards) {
-        (field::ALL, _) => meta.hash,
+        (field::ALL, _) => meta.flow_hash(),
         (_, 0) => meta.flow.hash(fields),
         _ => meta.flow.reversed().hash(fields),
     };

@@ -10,7 +10,6 @@ use crate::verdict::{Reason, Step, Verdict};
 use crate::wire::{
     ETHERNET_LEN, IPV4_LEN, IPV6_LEN, MAC_MASK, UDP_LEN, VXLAN_LEN, ether, protocol,
 };
-use crate::word::merge_paths;
 
 const OUTER_TTL: u32 = 64;
 const DONT_FRAGMENT: u32 = 0x4000;
@@ -32,7 +31,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         if paths == 0 {
             return Err(Reason::NoUnderlayPath.into());
         }
-        let choice = ((self.meta.hash >> 32) * paths) >> 32;
+        let choice = ((self.meta.flow_hash() >> 32) * paths) >> 32;
         let path = entry(tunnel.paths.get(choice as usize % MAX_PATHS))?.get();
         self.meta.out_port = (path >> 48) as u32;
         let fabric = entry(self.tables.port(self.meta.out_port))?;
@@ -59,7 +58,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
             self.write_ipv4(tunnel, kind.encapsulation)?;
             self.write_tunnel(remote, kind.encapsulation, ETHERNET_LEN + IPV4_LEN)?;
         }
-        merge_paths(self.meta);
+        P::merge_paths(self.meta);
         if self.wants_udp_checksum(kind) { self.write_udp_checksum(tunnel) } else { Ok(()) }
     }
 

@@ -51,7 +51,9 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
             return Err(Reason::WrongMac.into());
         }
         let sources = root::sources(self.meta.in_port, ip.is_ipv6());
+        let usual = !ip.is_ipv6() && (ip.source[0] >> 32) as u32 == port.address4.get();
         if port.has(Port::CHECK_SOURCE)
+            && !usual
             && self.tables.longest_match(sources, ip.source) == Target::NONE
         {
             return Err(Reason::ForgedSource.into());

@@ -6,7 +6,6 @@ use crate::packet::{NewTunnel, Packet};
 use crate::tables::Tables;
 use crate::verdict::{Reason, Step, Verdict};
 use crate::wire::{ETHERNET_LEN, UDP_LEN, ether, protocol};
-use crate::word::merge_paths;
 
 impl<T: Tables, P: Packet> Context<'_, T, P> {
     #[inline(always)]
@@ -34,7 +33,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
             self.meta.mtu = mtu;
             return Err(Verdict::exception(Reason::TooBig));
         }
-        merge_paths(self.meta);
+        P::merge_paths(self.meta);
         Ok(())
     }
 
@@ -51,14 +50,15 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         if len != self.meta.in_len {
             self.packet.resize_tail(len)?;
         }
-        if change != 0 {
+        // Always resizing tells the verifier which bounds check holds afterwards.
+        if P::COMMON || change != 0 {
             self.packet.resize_head(change as i32, tunnel, ipv6)?;
         }
         let ip = &mut self.meta.ip;
         ip.start = ip.start.wrapping_add(change);
         ip.payload = ip.payload.wrapping_add(change);
         ip.end = ip.end.wrapping_add(change);
-        merge_paths(self.meta);
+        P::merge_paths(self.meta);
         Ok(())
     }
 
@@ -81,7 +81,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
             header.set8::<8>(ip.ttl);
             header.set16::<10>(checksum::finish(sum));
         }
-        merge_paths(self.meta);
+        P::merge_paths(self.meta);
         Ok(())
     }
 }

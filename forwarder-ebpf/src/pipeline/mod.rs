@@ -21,7 +21,6 @@ use crate::packet::Packet;
 use crate::tables::{NOTHING, Tables};
 use crate::verdict::{Reason, Step, Verdict};
 use crate::wire::{ETHERNET_LEN, VLAN_LEN, ether};
-use crate::word::merge_paths;
 
 /// What an interface is attached as, which settles the fate of whatever is not recognised.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,7 +50,7 @@ pub fn run<T: Tables, P: Packet>(
     let Some(mut context) = Context::new(tables, packet, meta) else {
         return Reason::NoTable.into();
     };
-    conclusion(context.receive(side, ifindex))
+    conclusion(context.receive(side, ifindex)).hidden()
 }
 
 /// Forwards an untagged frame that the agent made, as if a port or label had sent it to `entry`.
@@ -141,6 +140,10 @@ impl<'a, T: Tables, P: Packet> Context<'a, T, P> {
             |reason| if side == Side::Fabric { Verdict::HOST } else { Verdict::drop(reason) };
         let header = self.packet.window::<14>(0).ok_or(refuse(Reason::Truncated))?;
         let (mut kind, mut payload, mut vlan) = (header.get16::<12>(), ETHERNET_LEN, 0);
+        P::expect_common(kind == ether::IPV4)?;
+        if P::COMMON {
+            kind = ether::IPV4;
+        }
         if let Some(stripped) = self.packet.stripped_vlan() {
             vlan = stripped;
         } else if kind == ether::VLAN {
@@ -160,9 +163,9 @@ impl<'a, T: Tables, P: Packet> Context<'a, T, P> {
 
     #[inline(always)]
     fn forward(&mut self) -> Step {
-        merge_paths(self.meta);
+        P::merge_paths(self.meta);
         let target = self.route()?;
-        merge_paths(self.meta);
+        P::merge_paths(self.meta);
         if self.meta.ip.ttl <= 1 {
             return Err(Verdict::exception(Reason::TtlExpired));
         }

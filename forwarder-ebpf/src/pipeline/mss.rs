@@ -6,7 +6,6 @@ use crate::meta::fragment;
 use crate::packet::Packet;
 use crate::tables::Tables;
 use crate::wire::{IPV4_LEN, IPV6_LEN, protocol, tcp};
-use crate::word::merge_paths;
 
 const TCP_LEN: u32 = 20;
 const CHECKSUM_OFFSET: u32 = 16;
@@ -17,19 +16,20 @@ const MSS_OPTION: u16 = 0x0204;
 const MAX_OPTIONS: u32 = 12;
 
 impl<T: Tables, P: Packet> Context<'_, T, P> {
+    #[inline(always)]
+    pub(super) fn is_syn(&self) -> bool {
+        self.meta.ip.protocol == protocol::TCP && self.meta.control & tcp::SYN != 0
+    }
+
     /// Lowers the MSS that a SYN offers to what fits in `mtu`.
     #[inline(always)]
     pub(super) fn clamp_mss(&mut self, mtu: u32) {
         let ip = &self.meta.ip;
-        if ip.protocol == protocol::TCP
-            && self.meta.control & tcp::SYN != 0
-            && ip.fragment == fragment::WHOLE
-            && self.config.has(Config::CLAMP_MSS)
-        {
+        if self.is_syn() && ip.fragment == fragment::WHOLE && self.config.has(Config::CLAMP_MSS) {
             let headers = TCP_LEN + if ip.is_ipv6() { IPV6_LEN } else { IPV4_LEN };
             self.lower_mss(mtu.saturating_sub(headers).min(0xffff) as u16);
         }
-        merge_paths(self.meta);
+        P::merge_paths(self.meta);
     }
 
     #[inline(always)]
@@ -39,7 +39,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         let end = (header + header_len).min(self.meta.ip.end);
         self.meta.cursor = header + TCP_LEN;
         for _ in 0..MAX_OPTIONS {
-            merge_paths(self.meta);
+            P::merge_paths(self.meta);
             let at = self.meta.cursor;
             if at + 4 > end {
                 break;

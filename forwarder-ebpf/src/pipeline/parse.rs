@@ -2,36 +2,39 @@
 
 use super::Context;
 use crate::checksum;
-use crate::hash::{Flow, field};
+use crate::hash::Flow;
 use crate::meta::{Ip, fragment, identity};
 use crate::packet::Packet;
 use crate::tables::{Stage, Tables};
 use crate::verdict::{Reason, Step};
 use crate::wire::{IPV4_LEN, IPV6_LEN, icmpv6, protocol, same};
-use crate::word::merge_paths;
 
 /// A longer chain is forwarded by its addresses alone.
 const MAX_EXTENSION_HEADERS: u32 = 8;
 
 /// Reads the header at `start`. Only IPv4's checksum and the packet's length are left to check.
 #[inline(always)]
-pub fn ip(packet: &impl Packet, start: u32, ipv6: bool, ip: &mut Ip) -> Step {
+pub fn ip<P: Packet>(packet: &P, start: u32, ipv6: bool, ip: &mut Ip) -> Step {
+    P::expect_common(!ipv6)?;
     ip.start = start;
     ip.ipv6 = ipv6.into();
     let result = if ipv6 { read_ipv6(packet, start, ip) } else { read_ipv4(packet, start, ip) };
-    merge_paths(ip);
+    P::merge_paths(ip);
     result
 }
 
 #[inline(always)]
-fn read_ipv4(packet: &impl Packet, start: u32, ip: &mut Ip) -> Step {
+fn read_ipv4<P: Packet>(packet: &P, start: u32, ip: &mut Ip) -> Step {
     let header = packet.header::<20>(start)?;
     let first = header.get32::<0>();
-    let (header_len, len) = ((first >> 22) & 0x3c, first & 0xffff);
+    P::expect_common(first >> 24 == 0x45)?;
+    let (header_len, len) =
+        (if P::COMMON { IPV4_LEN } else { (first >> 22) & 0x3c }, first & 0xffff);
     if first >> 28 != 4 || header_len < IPV4_LEN || len < header_len {
         return Err(Reason::BadIpHeader.into());
     }
     let fragmentation = header.get32::<4>();
+    P::expect_common(fragmentation & 0x3fff == 0)?;
     ip.fragment = match fragmentation & 0x3fff {
         0 => fragment::WHOLE,
         0x2000 => fragment::FIRST,
@@ -50,7 +53,7 @@ fn read_ipv4(packet: &impl Packet, start: u32, ip: &mut Ip) -> Step {
 }
 
 #[inline(always)]
-fn read_ipv6(packet: &impl Packet, start: u32, ip: &mut Ip) -> Step {
+fn read_ipv6<P: Packet>(packet: &P, start: u32, ip: &mut Ip) -> Step {
     let header = packet.header::<40>(start)?;
     let first = header.get32::<0>();
     if first >> 28 != 6 {
@@ -67,7 +70,7 @@ fn read_ipv6(packet: &impl Packet, start: u32, ip: &mut Ip) -> Step {
 
     for _ in 0..MAX_EXTENSION_HEADERS {
         use protocol::{AUTHENTICATION, DESTINATION_OPTIONS, FRAGMENT, HOP_BY_HOP, ROUTING};
-        merge_paths(ip);
+        P::merge_paths(ip);
         let kind = ip.protocol;
         if !matches!(kind, HOP_BY_HOP | ROUTING | FRAGMENT | AUTHENTICATION | DESTINATION_OPTIONS) {
             break;
@@ -130,14 +133,14 @@ fn is_icmp_error(ip: &Ip, kind: u8) -> bool {
 
 /// The flow of a packet. An echo's identifier stands for both ports; other protocols have none.
 #[inline(always)]
-fn flow(packet: &impl Packet, ip: &Ip, flow: &mut Flow) {
+fn flow<P: Packet>(packet: &P, ip: &Ip, flow: &mut Flow) {
     use protocol::{DCCP, SCTP, TCP, UDP, UDP_LITE};
     let mut ports = 0;
     if ip.fragment != fragment::LATER
         && ip.payload + 8 <= ip.end
         && let Some(header) = packet.window::<8>(ip.payload)
     {
-        if matches!(ip.protocol, TCP | UDP | DCCP | SCTP | UDP_LITE) {
+        if P::COMMON || matches!(ip.protocol, TCP | UDP | DCCP | SCTP | UDP_LITE) {
             ports = header.get32::<0>();
         } else if is_icmp(ip) {
             let kind = header.get8::<0>();
@@ -154,7 +157,7 @@ fn flow(packet: &impl Packet, ip: &Ip, flow: &mut Flow) {
     flow.destination_port = ports as u16;
     flow.protocol = ip.protocol;
     flow.ipv6 = ip.ipv6;
-    merge_paths(flow);
+    P::merge_paths(flow);
 }
 
 impl<T: Tables, P: Packet> Context<'_, T, P> {
@@ -162,25 +165,32 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     #[inline(always)]
     pub(super) fn parse_inner(&mut self, start: u32, limit: u32, ipv6: bool) -> Step {
         ip(self.packet, start, ipv6, &mut self.meta.ip)?;
+        let inner = &self.meta.ip;
+        P::expect_common(
+            matches!(inner.protocol, protocol::TCP | protocol::UDP)
+                && inner.payload + 14 <= inner.end,
+        )?;
         verify(self.packet, &self.meta.ip, limit)?;
-        merge_paths(self.meta);
+        P::merge_paths(self.meta);
         flow(self.packet, &self.meta.ip, &mut self.meta.flow);
 
         let inner = &self.meta.ip;
-        let offset = if inner.protocol == protocol::TCP { 13 } else { 0 };
+        // Nothing reads this byte of a UDP packet.
+        let offset = if P::COMMON || inner.protocol == protocol::TCP { 13 } else { 0 };
         let readable = inner.fragment != fragment::LATER && inner.payload + offset < inner.end;
         let control = if readable { self.packet.window::<1>(inner.payload + offset) } else { None };
         self.meta.control = control.map_or(0, |byte| byte.get8::<0>());
         self.meta.identity = identity::OWN;
-        merge_paths(self.meta);
+        P::merge_paths(self.meta);
         Ok(())
     }
 
-    /// Settles which flow the packet travels with, and hashes it.
+    /// Settles which flow the packet travels with.
     #[inline(always)]
     pub(super) fn identify_flow(&mut self) {
         let meta = &mut *self.meta;
-        if is_icmp_error(&meta.ip, meta.control)
+        if !P::COMMON
+            && is_icmp_error(&meta.ip, meta.control)
             && ip(self.packet, meta.ip.payload + 8, meta.ip.is_ipv6(), &mut meta.quoted).is_ok()
             && meta.quoted.payload <= meta.ip.end
             && same(meta.quoted.source, meta.ip.destination)
@@ -191,7 +201,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         } else if meta.ip.fragment != fragment::WHOLE {
             Stage::MatchFragment.call(self.tables, meta, 0);
         }
-        merge_paths(meta);
-        meta.hash = meta.flow.hash(field::ALL);
+        meta.hash = 0;
+        P::merge_paths(meta);
     }
 }

@@ -6,10 +6,9 @@ use crate::layout::{Group, MAX_VRF_HOPS, Target};
 use crate::meta::identity;
 use crate::packet::Packet;
 use crate::tables::{Stage, Tables};
-use crate::trie::root;
+use crate::trie::{self, root};
 use crate::verdict::{Reason, Step, Verdict};
 use crate::wire::Address;
-use crate::word::merge_paths;
 
 /// Whether a router may forward packets from or to `address`.
 #[inline(always)]
@@ -56,17 +55,23 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
 
     #[inline(always)]
     fn follow(&mut self, mut target: Target) -> Step<Target> {
-        for _ in 0..MAX_VRF_HOPS {
+        for hop in 0..MAX_VRF_HOPS {
             if target.kind() != Target::VRF {
                 break;
             }
+            P::expect_common(hop == 0)?;
             self.meta.vrf = target.index();
             let routes = root::routes(target.index(), self.meta.ip.is_ipv6());
-            target = self.tables.longest_match(routes, self.meta.ip.destination);
+            let destination = self.meta.ip.destination;
+            target = if P::COMMON {
+                trie::longest_match(self.tables, routes, destination)
+            } else {
+                self.tables.longest_match(routes, destination)
+            };
             if target.kind() == Target::GROUP {
                 target = self.member(target.index())?;
             }
-            merge_paths(self.meta);
+            P::merge_paths(self.meta);
         }
         match target.kind() {
             Target::PORT | Target::REMOTE => Ok(target),

@@ -10,6 +10,7 @@ use aya_ebpf::helpers::{
 };
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
+use forwarder_ebpf::common;
 use forwarder_ebpf::layout::{Config, Port};
 use forwarder_ebpf::meta::Meta;
 use forwarder_ebpf::packet::{NewTunnel, Packet, Window};
@@ -44,7 +45,12 @@ fn on_interface(context: &XdpContext, side: Side) -> u32 {
     let Some(meta) = maps::meta() else { return XDP_DROP };
     let mut packet = Buffer::<false>(context.ctx);
     let ifindex = packet.fields().ingress_ifindex;
-    let verdict = pipeline::run(&Maps, &mut packet, meta, side, ifindex);
+    let mut verdict = common::run(&Maps, &mut packet, meta, side, ifindex);
+    if verdict == Verdict::SEND {
+        return finish(context, &mut packet, meta, verdict);
+    } else if verdict == Verdict::UNCOMMON {
+        verdict = general(context.ctx, meta, side);
+    }
     let pass = match verdict {
         Verdict::HOST | Verdict::DEFER => true,
         // The socket is already chosen.
@@ -55,6 +61,14 @@ fn on_interface(context: &XdpContext, side: Side) -> u32 {
         return XDP_PASS;
     }
     finish(context, &mut packet, meta, if pass { Reason::ForgedSource.into() } else { verdict })
+}
+
+/// Kept out of line, so that the common packet's code has the registers to itself.
+#[inline(never)]
+fn general(context: *mut xdp_md, meta: &mut Meta, side: Side) -> Verdict {
+    let mut packet = Buffer::<false>(context);
+    let ifindex = packet.fields().ingress_ifindex;
+    pipeline::run(&Maps, &mut packet, meta, side, ifindex)
 }
 
 #[xdp(frags)]

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use aya::maps::{Map, MapData, XskMap};
 use aya::programs::{Program, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader};
@@ -83,7 +83,13 @@ impl Programs {
             Program::SchedClassifier(program) => program.load(),
             _ => bail!("{name} is neither an XDP nor a tc program"),
         };
-        loaded.with_context(|| format!("the kernel refused the program {name}"))?;
+        loaded.map_err(|error| {
+            // The verifier's log runs to megabytes, and ends with its reason.
+            let log = error.to_string();
+            let mut end: Vec<&str> = log.lines().rev().take(6).collect();
+            end.reverse();
+            anyhow!("the kernel refused the program {name}: {}", end.join("; "))
+        })?;
         Ok(program)
     }
 

@@ -9,7 +9,7 @@ use forwarder_ebpf::layout::{self, InterfaceBucket, MAX_PATHS};
 use super::memory::Memory;
 use super::writer::Writer;
 use crate::state::model::PortKind;
-use crate::state::types::{Mac, Name};
+use crate::state::types::{Mac, Name, to_words};
 
 /// The interface behind a port.
 #[derive(Clone, Debug, PartialEq)]
@@ -128,6 +128,9 @@ impl Writer {
             return;
         };
         entry.vrf.set(self.hops.vrfs.index_of(&port.vrf).unwrap_or_default());
+        let address4 =
+            port.addresses.iter().filter_map(|prefix| prefix.host()).find(IpAddr::is_ipv4);
+        entry.address4.set(address4.map_or(0, |address| (to_words(address)[0] >> 32) as u32));
         let (kind, sender, peer) = match port.kind {
             PortKind::Guest => (Entry::CHECK_SOURCE, host.gateway_mac, port.mac),
             PortKind::Service => (0, host.gateway_mac, port.mac),
