@@ -2,6 +2,7 @@
 
 mod contenders;
 mod frames;
+mod planning;
 mod rig;
 
 use std::time::Duration;
@@ -17,11 +18,14 @@ use self::frames::{Direction, Tunnel};
 #[command(bin_name = "cargo xtask bench")]
 struct Arguments {
     /// How many times each contender runs, in turn with the others
-    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..=99))]
+    #[arg(long, default_value_t = 21, value_parser = clap::value_parser!(u32).range(1..=99))]
     rounds: u32,
     /// The length of one run
-    #[arg(long, default_value_t = 700, value_parser = clap::value_parser!(u64).range(100..=60_000))]
+    #[arg(long, default_value_t = 200, value_parser = clap::value_parser!(u64).range(100..=60_000))]
     milliseconds: u64,
+    /// Measure `vpe plan` instead of packet rates
+    #[arg(long)]
+    planning: bool,
     #[arg(long)]
     json: bool,
 }
@@ -34,6 +38,9 @@ fn spread(mut values: Vec<f64>) -> [f64; 3] {
 
 fn main() -> Result<()> {
     let arguments = Arguments::parse();
+    if arguments.planning {
+        return planning::run(arguments.json);
+    }
     let contenders = [
         Contender::Bare,
         Contender::Vpe(Tunnel::MplsUdp),

@@ -12,6 +12,8 @@ pub const VERSION: u32 = 1;
 pub const LABELS: u32 = 1 << 20;
 pub const MAX_MEMBERS: u32 = 256;
 pub const MAX_VRF_HOPS: u32 = 8;
+pub const RULE_WORDS: usize = 16;
+pub const MAX_RULES: usize = 64 * RULE_WORDS;
 pub const MAX_PATHS: usize = 8;
 pub const FLOW_WAYS: usize = 8;
 pub const INTERFACE_BUCKETS: u32 = 4096;
@@ -108,6 +110,11 @@ impl Target {
     pub const VRF: u32 = 2;
     pub const REMOTE: u32 = 3;
     pub const GROUP: u32 = 4;
+    /// A layer-2 VRF, as a label or VNI names it.
+    pub const BRIDGE: u32 = 5;
+    /// The MAC that an address has in a layer-2 VRF, held in a [`Remote`].
+    pub const STATION: u32 = 6;
+    pub const RULES: u32 = 7;
 
     #[inline(always)]
     pub const fn new(kind: u32, index: u32) -> Self {
@@ -146,6 +153,8 @@ pub struct Port {
     pub name: U64,
     /// One of the guest's IPv4 addresses, which spares most packets the trie of sources.
     pub address4: U32,
+    /// The classifier of its VRF, plus one.
+    pub classifier: U32,
 }
 
 impl Port {
@@ -163,6 +172,8 @@ impl Port {
     pub const XDP: u16 = 1 << 7;
     /// That program runs in generic mode.
     pub const GENERIC: u16 = 1 << 8;
+    /// In a layer-2 VRF.
+    pub const BRIDGED: u16 = 1 << 9;
 
     #[inline(always)]
     pub fn has(&self, flag: u16) -> bool {
@@ -191,6 +202,8 @@ pub struct Vrf {
     /// Whether a reply could meet a sticky route, so that arrivals must be recorded.
     pub records_arrivals: U32,
     pub max_flows: U32,
+    /// Where the replies to this VRF's packets are looked up; usually the VRF itself.
+    pub reply: U32,
     /// A hash of the name, by which the next agent gives the VRF the same index.
     pub name: U64,
 }
@@ -202,6 +215,10 @@ pub struct LabelPair(pub [U32; 2]);
 /// Two slots of a trie; see [`crate::trie`].
 #[repr(C)]
 pub struct Cell(pub [U64; 2]);
+
+/// A bit for each rule of a classifier.
+#[repr(C, align(64))]
+pub struct RuleSet(pub [U64; RULE_WORDS]);
 
 /// The members of a route that has several, or that is sticky.
 #[repr(C)]
@@ -233,6 +250,8 @@ pub mod encap {
     pub const MPLS_UDP: u32 = 0;
     pub const MPLS_GRE: u32 = 1;
     pub const VXLAN: u32 = 2;
+    /// Added to one of the above when the guest's Ethernet header goes along.
+    pub const BRIDGED: u32 = 4;
 }
 
 /// A next hop on another host.
@@ -262,11 +281,14 @@ pub struct Tunnel {
 #[inline(always)]
 pub const fn overhead(encapsulation: u32, ipv6: bool) -> u32 {
     let ip = if ipv6 { wire::IPV6_LEN } else { wire::IPV4_LEN };
-    ip + match encapsulation {
-        encap::MPLS_UDP => wire::UDP_LEN + wire::LABEL_LEN,
-        encap::MPLS_GRE => wire::GRE_LEN + wire::LABEL_LEN,
-        _ => wire::UDP_LEN + wire::VXLAN_LEN + wire::ETHERNET_LEN,
-    }
+    let ethernet =
+        if encapsulation & (encap::VXLAN | encap::BRIDGED) != 0 { wire::ETHERNET_LEN } else { 0 };
+    ip + ethernet
+        + match encapsulation & !encap::BRIDGED {
+            encap::MPLS_UDP => wire::UDP_LEN + wire::LABEL_LEN,
+            encap::MPLS_GRE => wire::GRE_LEN + wire::LABEL_LEN,
+            _ => wire::UDP_LEN + wire::VXLAN_LEN,
+        }
 }
 
 /// One word for each flow entry of a bucket: `deadline << 32 | fingerprint`, or zero when free.

@@ -5,8 +5,9 @@
 
 use crate::hash::{Flow, field};
 use crate::layout::{FlowKey, Target};
+use crate::trie::root;
 use crate::verdict::Event;
-use crate::wire::Address;
+use crate::wire::{Address, ether};
 
 pub mod fragment {
     pub const WHOLE: u8 = 0;
@@ -30,6 +31,8 @@ pub struct Ip {
     pub ttl: u8,
     pub tos: u8,
     pub fragment: u8,
+    /// An authentication header covers the payload.
+    pub authenticated: u8,
 }
 
 impl Ip {
@@ -47,6 +50,22 @@ impl Ip {
     #[inline(always)]
     pub fn payload_size(&self) -> u32 {
         self.end.wrapping_sub(self.payload)
+    }
+}
+
+/// The guest's own Ethernet header, in a layer-2 VRF.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Ethernet {
+    pub destination: u64,
+    pub source: u64,
+    pub kind: u16,
+}
+
+impl Ethernet {
+    #[inline(always)]
+    pub fn is_ip(&self) -> bool {
+        self.kind == ether::IPV4 || self.kind == ether::IPV6
     }
 }
 
@@ -92,12 +111,19 @@ pub struct Meta {
     pub mtu: u32,
     /// A bit for each [`Event`].
     pub events: u32,
+    /// That of the port, plus one, if it has one.
+    pub classifier: u32,
+    /// Where replies to the VRF in which the packet entered are looked up.
+    pub reply_vrf: u32,
     pub tunnelled: u8,
+    pub bridged: u8,
     pub identity: u8,
     /// TCP's flags, or the ICMP type.
     pub control: u8,
     /// Restricts the choice of member to those that lead back to where the packet came from.
     pub backwards: u8,
+    /// If `bridged`.
+    pub ethernet: Ethernet,
     /// The tunnel's header, if `tunnelled`.
     pub outer: Ip,
     /// The header that an ICMP error quotes.
@@ -112,9 +138,26 @@ pub struct Meta {
     pub auction: Auction,
     /// What a loop has reached or found, kept here so that its iterations verify alike.
     pub cursor: u32,
+    pub mss_option: u32,
 }
 
 impl Meta {
+    /// The trie in `vrf`, and the key in it, for the packet or for its reply.
+    #[inline(always)]
+    pub fn lookup(&self, vrf: u32, reply: bool) -> (u32, Address) {
+        if self.bridged != 0 {
+            (
+                root::macs(vrf),
+                [if reply { self.ethernet.source } else { self.ethernet.destination } << 16, 0],
+            )
+        } else {
+            (
+                root::routes(vrf, self.ip.is_ipv6()),
+                if reply { self.ip.source } else { self.ip.destination },
+            )
+        }
+    }
+
     #[inline(always)]
     pub fn flow_hash(&mut self) -> u64 {
         if self.hash == 0 {

@@ -78,6 +78,12 @@ pub trait Packet {
         Some(())
     }
 
+    /// Whether this hook can send `len` bytes out of `port` from any source MAC.
+    #[inline(always)]
+    fn keeps_source_mac(&self, _port: &Port, _len: u32) -> bool {
+        true
+    }
+
     /// Gives the packet to an AF_XDP worker, if one serves `port`.
     #[inline(always)]
     fn offer_to_worker(&self, _config: &Config, _port: &Port) -> bool {

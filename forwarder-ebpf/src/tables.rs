@@ -2,7 +2,7 @@
 
 use crate::layout::Target;
 use crate::meta::Meta;
-use crate::pipeline::{ecmp, flows, fragments};
+use crate::pipeline::{classify, ecmp, flows, fragments};
 use crate::wire::Address;
 
 /// The one list of tables. Calls `$action! { accessor, MAP_NAME, Entry; ... }`.
@@ -16,6 +16,8 @@ macro_rules! for_each_table {
             vrf, VRFS, $crate::layout::Vrf;
             label_pair, LABELS, $crate::layout::LabelPair;
             cell, TRIES, $crate::layout::Cell;
+            rule_set, RULE_SETS, $crate::layout::RuleSet;
+            action, ACTIONS, $crate::word::U64;
             group, GROUPS, $crate::layout::Group;
             member, MEMBERS, $crate::layout::Member;
             remote, REMOTES, $crate::layout::Remote;
@@ -59,6 +61,7 @@ pub trait Tables: Sized {
 macro_rules! for_each_stage {
     ($action:ident) => {
         $action! {
+            Classify, vpe_classify;
             Choose, vpe_choose;
             Bid, vpe_bid;
             Locate, vpe_locate;
@@ -66,6 +69,7 @@ macro_rules! for_each_stage {
             ClaimFlow, vpe_claim_flow;
             Pin, vpe_pin;
             RecordArrival, vpe_record_arrival;
+            PinReply, vpe_pin_reply;
             MatchFragment, vpe_match_fragment;
         }
     };
@@ -90,6 +94,7 @@ impl Stage {
     #[inline(always)]
     pub fn run(self, tables: &impl Tables, meta: &mut Meta, argument: u32) -> u32 {
         match self {
+            Self::Classify => classify::classify(tables, meta, argument),
             Self::Choose => ecmp::choose(tables, meta, argument),
             Self::Bid => ecmp::bid(tables, meta, argument),
             Self::Locate => flows::locate(tables, meta, argument),
@@ -97,6 +102,7 @@ impl Stage {
             Self::ClaimFlow => flows::claim(tables, meta),
             Self::Pin => flows::pin(tables, meta, argument),
             Self::RecordArrival => flows::record_arrival(tables, meta, argument),
+            Self::PinReply => flows::pin_reply(tables, meta, argument),
             Self::MatchFragment => fragments::match_up(tables, meta),
         }
         .unwrap_or(NOTHING)

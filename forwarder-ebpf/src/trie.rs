@@ -68,22 +68,51 @@ pub mod root {
 
     pub const VNIS: u32 = 2;
 
+    /// Each index of a VRF, port or classifier has this many slots between them.
+    const STRIDE: u32 = 12;
+    const FIRST: u32 = 4;
+    const MACS: u32 = 2;
+
     #[inline(always)]
     pub const fn routes(vrf: u32, ipv6: bool) -> u32 {
-        4 + 4 * vrf + ipv6 as u32
+        FIRST + STRIDE * vrf + ipv6 as u32
+    }
+
+    #[inline(always)]
+    pub const fn macs(vrf: u32) -> u32 {
+        FIRST + STRIDE * vrf + MACS
     }
 
     #[inline(always)]
     pub const fn sources(port: u32, ipv6: bool) -> u32 {
-        6 + 4 * port + ipv6 as u32
+        FIRST + STRIDE * port + 3 + ipv6 as u32
+    }
+
+    #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+    pub enum Field {
+        Source4,
+        Source6,
+        Destination4,
+        Destination6,
+        /// The protocol, then the destination port or the ICMP type.
+        Service,
+        SourcePort,
+        Dscp,
+    }
+
+    #[inline(always)]
+    pub const fn rules(classifier: u32, field: Field) -> u32 {
+        FIRST + STRIDE * classifier + 5 + field as u32
     }
 
     /// The VRF whose routes start at `root`, if any do.
     pub fn vrf_of(root: u32) -> Option<u32> {
-        root.checked_sub(4).filter(|offset| offset % 4 < 2).map(|offset| offset / 4)
+        root.checked_sub(FIRST)
+            .filter(|offset| offset % STRIDE <= MACS)
+            .map(|offset| offset / STRIDE)
     }
 
-    /// How many cells the roots take when no VRF or port index reaches `indexes`.
+    /// How many cells the roots take when no index reaches `indexes`.
     pub const fn cells(indexes: u32) -> u32 {
         routes(indexes, false) / 2
     }

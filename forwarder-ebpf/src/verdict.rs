@@ -40,7 +40,7 @@ catalogue! {
         NotIp = 11, "not-ip", "The payload is not IPv4, IPv6 or ARP.";
         WrongMac = 12, "wrong-mac", "The frame is addressed to neither the gateway nor the port.";
         ForgedSource = 13, "forged-source", "The source is not among the port's addresses.";
-        NotRoutable = 14, "not-routable", "An address is multicast, broadcast, loopback or link-local.";
+        NotRoutable = 14, "not-routable", "An address is multicast, broadcast, loopback or IPv6 link-local.";
         NoRoute = 15, "no-route", "The VRF has no route to the destination.";
         Discard = 16, "discard", "The route discards.";
         VrfLoop = 17, "vrf-loop", "The packet crossed more than 8 VRFs on this host.";
@@ -56,6 +56,8 @@ catalogue! {
         FragmentUnmatched = 27, "fragment-unmatched", "The first fragment, which has the ports, never came.";
         NoRoom = 28, "no-room", "The driver or kernel refused to resize or queue the packet.";
         NoTable = 29, "no-table", "A table entry is out of range; this is a fault in vpe.";
+        Denied = 30, "denied", "A classifier rule drops it.";
+        NotFlooded = 31, "not-flooded", "A broadcast or multicast frame beyond the rate limit, or with no agent to copy it.";
     }
 }
 

@@ -22,6 +22,7 @@ pub mod ether {
     pub const VLAN: u16 = 0x8100;
     pub const IPV6: u16 = 0x86dd;
     pub const MPLS: u16 = 0x8847;
+    pub const SERVICE_VLAN: u16 = 0x88a8;
     /// IEEE 802 local experimental 1. Marks an exception that is too large for an AF_XDP socket.
     pub const OVERSIZED: u16 = 0x88b5;
 }

@@ -6,12 +6,13 @@ use std::process::ExitCode;
 use std::{env, fs};
 
 use prost::Message;
-use protox::prost_reflect::prost_types::field_descriptor_proto::Label;
+use protox::prost_reflect::prost_types::field_descriptor_proto::{Label, Type};
 
 mod program;
 mod toolchain;
 
-const STATE_MESSAGES: &[&str] = &["State", "Host", "Capacity", "Vrf", "Port", "Route", "Via"];
+const STATE_MESSAGES: &[&str] =
+    &["State", "Host", "Capacity", "Vrf", "Port", "Route", "Via", "Rule", "Check"];
 
 fn main() -> ExitCode {
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
@@ -43,6 +44,11 @@ fn build_api(out: &Path) -> Result<(), Box<dyn Error>> {
         for field in &message.field {
             let attribute = if field.proto3_optional() {
                 r#"#[serde(skip_serializing_if = "Option::is_none")]"#
+            } else if field.label() == Label::Repeated
+                && field.name().ends_with("_ports")
+                && field.r#type() == Type::String
+            {
+                r#"#[serde(default, deserialize_with = "crate::state::file::ports")]"#
             } else if field.label() == Label::Repeated && field.name() != "via" {
                 // A route without `via` is a mistake more often than a discard.
                 "#[serde(default)]"

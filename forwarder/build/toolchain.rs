@@ -17,7 +17,13 @@ pub struct Compiler {
     builds_core: bool,
 }
 
+/// `None` also for a compiler that is too old for this workspace.
 fn sysroot(rustc: &Path) -> Option<PathBuf> {
+    let minor = |version: &str| version.split('.').nth(1)?.parse::<u32>().ok();
+    let version = Command::new(rustc).arg("--version").output().ok()?.stdout;
+    if minor(&String::from_utf8_lossy(&version))? < minor(env!("CARGO_PKG_RUST_VERSION"))? {
+        return None;
+    }
     let output = Command::new(rustc).args(["--print", "sysroot"]).output().ok()?;
     output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().into())
 }

@@ -6,12 +6,17 @@
 mod agent;
 mod api;
 mod cli;
+mod controller;
 mod dataplane;
 mod exceptions;
+mod health;
+mod intent;
 mod kernel;
+mod lab;
 mod loader;
 #[cfg(test)]
 mod pipeline_tests;
+mod plan;
 mod replay;
 mod routing;
 mod state;

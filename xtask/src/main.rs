@@ -43,7 +43,17 @@ fn release_binary() -> Result<PathBuf> {
 
 fn demo() -> Result<()> {
     setup::ensure(Needs::Demo)?;
-    run(as_root(release_binary()?).args(["lab", "run", "--show", "examples/two-zones.toml"]))
+    let vpe = release_binary()?;
+    println!("\n== Two zones on two hosts ==\n");
+    run(as_root(&vpe).args(["lab", "run", "--show", "examples/two-zones.toml"]))?;
+    println!("\n== A service chain, scaled out under live traffic ==\n");
+    run(as_root(&vpe).args([
+        "lab",
+        "run",
+        "examples/chain.toml",
+        "--then",
+        "examples/scale-out.toml",
+    ]))
 }
 
 fn test(arguments: &[String]) -> Result<()> {

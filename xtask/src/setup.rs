@@ -30,6 +30,8 @@ const TEST_TOOLS: &[(&str, &str)] = &[
     ("busybox", "busybox-static"),
     ("cpio", "cpio"),
     ("depmod", "kmod"),
+    ("openssl", "openssl"),
+    ("/usr/lib/frr/bfdd", "frr"),
 ];
 
 /// Other users' PATH lacks the administrator's folders.

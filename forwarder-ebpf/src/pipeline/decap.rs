@@ -1,6 +1,6 @@
 //! Packets from the fabric: recognise a tunnel, check it, and read its label.
 
-use super::{Context, Link, entry, parse};
+use super::{Context, Link, entry, parse, routable};
 use crate::checksum;
 use crate::layout::{Config, Target, encap};
 use crate::meta::fragment;
@@ -63,6 +63,14 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         P::merge_paths(self.meta);
 
         let (start, limit) = (self.meta.ip.start, self.meta.outer.end);
+        if self.bridged() {
+            self.parse_tunnelled_frame(if encapsulation == encap::VXLAN {
+                start.wrapping_sub(ETHERNET_LEN)
+            } else {
+                start
+            })?;
+            return self.merge_ecn();
+        }
         if start >= limit {
             return Err(Reason::Truncated.into());
         }
@@ -71,7 +79,10 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
             return Err(Reason::NotIp.into());
         }
         self.parse_inner(start, limit, version == 6)?;
-        if !super::route::routable(self.meta.ip.destination, self.meta.ip.is_ipv6()) {
+        let ip = &self.meta.ip;
+        // Other implementations do send packets from the unspecified address.
+        let from_anywhere = routable(ip.source, ip.is_ipv6()) || same(ip.source, [0; 2]);
+        if !from_anywhere || !routable(ip.destination, ip.is_ipv6()) {
             return Err(Reason::NotRoutable.into());
         }
         self.merge_ecn()
@@ -203,10 +214,12 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         if target == Target::NONE {
             return Err(Reason::UnknownVni.into());
         }
-        if kind != ether::IPV4 && kind != ether::IPV6 {
-            return Err(Reason::NotIp.into());
+        self.enter(target)?;
+        if self.bridged() || kind == ether::IPV4 || kind == ether::IPV6 {
+            Ok(())
+        } else {
+            Err(Reason::NotIp.into())
         }
-        self.enter(target)
     }
 
     /// RFC 6040, figure 4. The inner DSCP stays as the guest sent it.

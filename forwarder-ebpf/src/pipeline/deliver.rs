@@ -14,6 +14,9 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         if !port.has(Port::UP) {
             return Err(Reason::PortDown.into());
         }
+        if self.bridged() && index == self.meta.in_port {
+            return Err(Reason::WrongMac.into());
+        }
         self.meta.out_port = index;
         if port.peer_mac.get() == 0 {
             return Err(Verdict::exception(Reason::GuestMacUnknown));
@@ -30,12 +33,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         self.meta.out_len = ETHERNET_LEN + self.meta.ip.size();
 
         self.reframe(self.meta.ip.start, None, self.meta.ip.is_ipv6())?;
-        self.packet.write_ethernet(
-            0,
-            port.peer_mac.get(),
-            port.sender_mac.get(),
-            self.inner_ether_type(),
-        )?;
+        self.write_inner_ethernet(0, port.peer_mac.get(), port.sender_mac.get())?;
         self.update_inner()?;
         self.clamp_mss(self.meta.mtu);
         Ok(())

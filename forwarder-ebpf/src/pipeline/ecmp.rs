@@ -44,21 +44,23 @@ pub fn bid(tables: &impl Tables, meta: &mut Meta, position: u32) -> Option<u32> 
     } else {
         hash::outbids(cost, weight, best.cost, best.weight)
     };
-    if leads && eligible(tables, meta, Target(member.target.get())) {
+    if leads && eligible(tables, meta, Target(member.target.get()), true) {
         meta.auction = Auction { winner: position, cost, weight, priority, ..meta.auction };
     }
     Some(0)
 }
 
 /// Whether `target` is alive and, when `meta.backwards`, is where the packet came from.
+/// A remote that is still being resolved keeps its flows, and gets no new one.
 #[inline(always)]
-pub fn eligible(tables: &impl Tables, meta: &Meta, target: Target) -> bool {
+pub fn eligible(tables: &impl Tables, meta: &Meta, target: Target, new_flow: bool) -> bool {
     let (forwards, tunnelled) = (meta.backwards == 0, meta.tunnelled != 0);
     match target.kind() {
         Target::REMOTE => {
             let Some(remote) = tables.remote(target.index()) else { return false };
             let Some(tunnel) = tables.tunnel(remote.tunnel.get()) else { return false };
             tunnel.dead.get() == 0
+                && !(new_flow && forwards && tunnel.path_count.get() == 0)
                 && (forwards
                     || tunnelled
                         && tunnel.ipv6.get() == u16::from(meta.outer.ipv6)
@@ -69,6 +71,6 @@ pub fn eligible(tables: &impl Tables, meta: &Meta, target: Target) -> bool {
             port.flags.get() & (Port::UP | Port::FAILED) == Port::UP
                 && (forwards || target.index() == meta.in_port)
         }
-        _ => forwards || (!tunnelled && target.index() == meta.in_vrf),
+        _ => forwards || target.index() == meta.reply_vrf || target.index() == meta.vrf,
     }
 }

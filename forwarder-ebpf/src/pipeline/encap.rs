@@ -7,9 +7,7 @@ use crate::layout::{Config, MAX_PATHS, Remote, Tunnel, encap, overhead};
 use crate::packet::{NewTunnel, Packet};
 use crate::tables::Tables;
 use crate::verdict::{Reason, Step, Verdict};
-use crate::wire::{
-    ETHERNET_LEN, IPV4_LEN, IPV6_LEN, MAC_MASK, UDP_LEN, VXLAN_LEN, ether, protocol,
-};
+use crate::wire::{ETHERNET_LEN, IPV4_LEN, IPV6_LEN, MAC_MASK, ether, protocol};
 
 const OUTER_TTL: u32 = 64;
 const DONT_FRAGMENT: u32 = 0x4000;
@@ -23,8 +21,11 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     pub(super) fn encapsulate(&mut self, index: u32) -> Step {
         let remote = entry(self.tables.remote(index))?;
         let tunnel = entry(self.tables.tunnel(remote.tunnel.get()))?;
-        let kind =
-            NewTunnel { encapsulation: remote.label.get() >> 24, ipv6: tunnel.ipv6.get() != 0 };
+        let bridged = if self.bridged() { encap::BRIDGED } else { 0 };
+        let kind = NewTunnel {
+            encapsulation: remote.label.get() >> 24 | bridged,
+            ipv6: tunnel.ipv6.get() != 0,
+        };
         let overhead = overhead(kind.encapsulation, kind.ipv6);
 
         let paths = u64::from(tunnel.path_count.get());
@@ -65,7 +66,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     #[inline(always)]
     fn wants_udp_checksum(&self, kind: NewTunnel) -> bool {
         kind.ipv6
-            && kind.encapsulation != encap::MPLS_GRE
+            && kind.encapsulation & encap::MPLS_GRE == 0
             && !self.config.has(Config::ZERO_CHECKSUM)
     }
 
@@ -74,7 +75,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     fn write_ipv4(&self, tunnel: &Tunnel, encapsulation: u32) -> Step {
         let first =
             0x45 << 24 | u32::from(self.meta.ip.tos) << 16 | (self.meta.out_len - ETHERNET_LEN);
-        let third = OUTER_TTL << 24 | transport(encapsulation) << 16;
+        let third = self.outer_ttl() << 24 | transport(encapsulation) << 16;
         let addresses = self.config.address(false)[0] | tunnel.remote.get()[0] >> 32;
         let sum = u64::from(first) + u64::from(DONT_FRAGMENT + third) + checksum::halves(addresses);
         let header = self.packet.header::<20>(ETHERNET_LEN)?;
@@ -91,7 +92,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         let len = self.meta.out_len - ETHERNET_LEN - IPV6_LEN;
         let header = self.packet.header::<40>(ETHERNET_LEN)?;
         header.set32::<0>(6 << 28 | u32::from(self.meta.ip.tos) << 20 | flow_label);
-        header.set32::<4>(len << 16 | transport(encapsulation) << 8 | OUTER_TTL);
+        header.set32::<4>(len << 16 | transport(encapsulation) << 8 | self.outer_ttl());
         let source = self.config.address(true);
         header.set64::<8>(source[0]);
         header.set64::<16>(source[1]);
@@ -108,14 +109,22 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         // The label carries the packet's own TTL, which suits peers that copy it back inwards.
         let stack_entry =
             label << 12 | u32::from(ip.tos >> 5) << 9 | BOTTOM_OF_STACK | u32::from(ip.ttl);
-        if encapsulation == encap::MPLS_GRE {
+        if self.bridged() || encapsulation & encap::VXLAN != 0 {
+            let (gateway, router) = (self.config.gateway_mac.get(), remote.mac.get());
+            self.write_inner_ethernet(
+                ip.start.wrapping_sub(ETHERNET_LEN),
+                if router == 0 { gateway } else { router },
+                gateway,
+            )?;
+        }
+        if encapsulation & encap::MPLS_GRE != 0 {
             self.packet
                 .header::<8>(at)?
                 .set64::<0>(u64::from(ether::MPLS) << 32 | u64::from(stack_entry));
             return Ok(());
         }
 
-        let vxlan = encapsulation == encap::VXLAN;
+        let vxlan = encapsulation & encap::VXLAN != 0;
         let port = if vxlan { &self.config.vxlan_port } else { &self.config.udp_ports[0] };
         let header = self.packet.header::<16>(at)?;
         header.set32::<0>(
@@ -128,14 +137,16 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         }
         header.set32::<8>(VXLAN_HAS_VNI);
         header.set32::<12>(label << 8);
-        let (gateway, router) = (self.config.gateway_mac.get(), remote.mac.get());
-        let router = if router == 0 { gateway } else { router };
-        self.packet.write_ethernet(
-            at + UDP_LEN + VXLAN_LEN,
-            router,
-            gateway,
-            self.inner_ether_type(),
-        )
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn outer_ttl(&self) -> u32 {
+        if self.bridged() && self.meta.tunnelled != 0 {
+            u32::from(self.meta.outer.ttl).wrapping_sub(1)
+        } else {
+            OUTER_TTL
+        }
     }
 
     #[inline(always)]
@@ -158,5 +169,5 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
 
 #[inline(always)]
 fn transport(encapsulation: u32) -> u32 {
-    u32::from(if encapsulation == encap::MPLS_GRE { protocol::GRE } else { protocol::UDP })
+    u32::from(if encapsulation & encap::MPLS_GRE != 0 { protocol::GRE } else { protocol::UDP })
 }

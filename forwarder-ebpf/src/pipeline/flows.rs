@@ -13,7 +13,6 @@ use crate::layout::{
 };
 use crate::meta::{Meta, identity};
 use crate::tables::{NOTHING, Stage, Tables};
-use crate::trie::root;
 use crate::verdict::Event;
 use crate::wire::{protocol, tcp};
 use crate::word::{U64, merge_paths};
@@ -173,7 +172,7 @@ fn pinned(tables: &impl Tables, meta: &mut Meta, index: u32) -> Option<u32> {
         member = tables.member(meta.first_member.wrapping_add(position));
         point(tables, meta, entry, position)?;
     }
-    eligible(tables, meta, Target(member?.target.get())).then_some(position)
+    eligible(tables, meta, Target(member?.target.get()), false).then_some(position)
 }
 
 #[inline(always)]
@@ -187,7 +186,7 @@ fn point(tables: &impl Tables, meta: &Meta, entry: &FlowEntry, position: u32) ->
 
 /// Whether the packet starts a new connection on the ports of one that has closed.
 #[inline(always)]
-fn reopens(meta: &Meta, state: u32) -> bool {
+pub fn reopens(meta: &Meta, state: u32) -> bool {
     state & FlowEntry::CLOSED == FlowEntry::CLOSED
         && meta.control & (tcp::SYN | tcp::ACK) == tcp::SYN
         && meta.identity == identity::OWN
@@ -262,46 +261,56 @@ fn record(
     touch(tables, meta, index, state, fin)
 }
 
-/// If the reply to this packet, starting in `vrf`, would meet a sticky route, pins it to the
-/// member that the packet came from.
+/// Follows the reply to this packet from `vrf`, and pins it at each sticky route to the member
+/// that the packet came from.
 #[inline(always)]
 pub fn record_arrival(tables: &impl Tables, meta: &mut Meta, mut vrf: u32) -> Option<u32> {
     if meta.identity != identity::OWN || meta.in_port == NOTHING {
         return None;
     }
-    let mut target = Target::NONE;
+    meta.reply_vrf = tables.vrf(meta.in_vrf)?.reply.get();
     for _ in 0..MAX_VRF_HOPS {
-        target = tables.longest_match(root::routes(vrf, meta.ip.is_ipv6()), meta.ip.source);
+        let (routes, source) = meta.lookup(vrf, true);
+        let mut target = tables.longest_match(routes, source);
+        if target.kind() == Target::GROUP {
+            meta.key = FlowKey::new(vrf, &meta.flow.reversed());
+            let position = Stage::PinReply.call(tables, meta, target.index())?;
+            target = Target(tables.member(meta.first_member.wrapping_add(position))?.target.get());
+        }
         if target.kind() != Target::VRF {
             break;
         }
         vrf = target.index();
     }
-    if target.kind() != Target::GROUP {
-        return None;
-    }
-    let group = tables.group(target.index())?;
+    None
+}
+
+/// The member of `group` that the reply, `meta.key`, is pinned to.
+#[inline(always)]
+pub fn pin_reply(tables: &impl Tables, meta: &mut Meta, group: u32) -> Option<u32> {
+    let group = tables.group(group)?;
     let options = group.options.get();
     if options & Group::STICKY == 0 {
         return None;
     }
     meta.first_member = group.first.get();
     meta.members = group.count.get().into();
-    meta.backwards = 1;
-    meta.key = FlowKey::new(vrf, &meta.flow.reversed());
 
     let found = Stage::FindFlow.call(tables, meta, 0);
     if let Some(index) = found {
         let state = tables.flow_entry(index)?.state.get();
         // Only the answering side follows a flow that moves. If both did, they could swap
         // members for ever.
-        let settled = state & FlowEntry::REVERSE == 0 || pinned(tables, meta, index).is_some();
-        if settled && !reopens(meta, state) {
+        let answering = state & FlowEntry::REVERSE != 0;
+        meta.backwards = answering.into();
+        let position = pinned(tables, meta, index);
+        if (position.is_some() || !answering) && !reopens(meta, state) {
             touch(tables, meta, index, state, FlowEntry::FIN_RECEIVED);
-            return None;
+            return position;
         }
     }
+    meta.backwards = 1;
     let position = Stage::Choose.call(tables, meta, options.into())?;
     record(tables, meta, found, position, FlowEntry::REVERSE, FlowEntry::FIN_RECEIVED);
-    None
+    Some(position)
 }

@@ -23,7 +23,12 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         if self.packet.offer_to_worker(self.config, port) {
             return Err(Verdict::WORKER);
         }
-        self.enter(Target::new(Target::VRF, port.vrf.get()))?;
+        let kind = if port.has(Port::BRIDGED) { Target::BRIDGE } else { Target::VRF };
+        self.enter(Target::new(kind, port.vrf.get() & Target::MAX_INDEX))?;
+        self.meta.classifier = port.classifier.get();
+        if self.bridged() {
+            return self.admit_bridged(link);
+        }
         match link.kind {
             ether::IPV4 | ether::IPV6 => {}
             ether::ARP => return Err(conclusion(self.answer_arp(link))),

@@ -1,18 +1,13 @@
 //! What happens to the guest's packet whichever way it leaves.
 
-use super::Context;
+use super::{Context, entry};
 use crate::checksum;
 use crate::packet::{NewTunnel, Packet};
 use crate::tables::Tables;
 use crate::verdict::{Reason, Step, Verdict};
-use crate::wire::{ETHERNET_LEN, UDP_LEN, ether, protocol};
+use crate::wire::{ETHERNET_LEN, UDP_LEN, protocol};
 
 impl<T: Tables, P: Packet> Context<'_, T, P> {
-    #[inline(always)]
-    pub(super) fn inner_ether_type(&self) -> u16 {
-        if self.meta.ip.is_ipv6() { ether::IPV6 } else { ether::IPV4 }
-    }
-
     /// Checks the packet, or each segment that it will become, against `mtu`.
     #[inline(always)]
     pub(super) fn check_size(&mut self, mtu: u32) -> Step {
@@ -41,6 +36,12 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     /// tunnel. This is the last point at which a hook can give the packet up untouched.
     #[inline(always)]
     pub(super) fn reframe(&mut self, start: u32, tunnel: Option<NewTunnel>, ipv6: bool) -> Step {
+        if self.bridged() && tunnel.is_none() {
+            let port = entry(self.tables.port(self.meta.out_port))?;
+            if !self.packet.keeps_source_mac(port, self.meta.out_len) {
+                return Err(Verdict::DEFER);
+            }
+        }
         let overhead =
             tunnel.map_or(0, |tunnel| crate::layout::overhead(tunnel.encapsulation, tunnel.ipv6));
         let change = (ETHERNET_LEN + overhead).wrapping_sub(start);
@@ -62,11 +63,15 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         Ok(())
     }
 
-    /// Takes this host's one from the TTL, and stores the ECN field.
+    /// Takes this host's one from a routed packet's TTL, and stores the ECN field.
     #[inline(always)]
     pub(super) fn update_inner(&mut self) -> Step {
+        let routed = !self.bridged();
+        if !routed && !self.meta.ethernet.is_ip() {
+            return Ok(());
+        }
         let ip = &mut self.meta.ip;
-        ip.ttl = ip.ttl.wrapping_sub(1);
+        ip.ttl = ip.ttl.wrapping_sub(routed.into());
         let header = self.packet.header::<12>(ip.start)?;
         let first = header.get16::<0>();
         if ip.is_ipv6() {
@@ -75,8 +80,10 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         } else {
             let new = first & 0xff00 | u16::from(ip.tos);
             // RFC 1624, equation 3; a TTL one lower adds 0xfeff.
-            let sum =
-                u64::from(!header.get16::<10>()) + u64::from(!first) + u64::from(new) + 0xfeff;
+            let sum = u64::from(!header.get16::<10>())
+                + u64::from(!first)
+                + u64::from(new)
+                + if routed { 0xfeff } else { 0 };
             header.set16::<0>(new);
             header.set8::<8>(ip.ttl);
             header.set16::<10>(checksum::finish(sum));

@@ -1,6 +1,8 @@
 //! The packet pipeline: admit, route, rewrite.
 
 pub mod account;
+mod bridge;
+pub mod classify;
 mod decap;
 mod deliver;
 pub mod ecmp;
@@ -66,6 +68,23 @@ pub fn originate<T: Tables, P: Packet>(
     conclusion(context.originate(entry))
 }
 
+/// Sends one copy of an untagged frame that is being flooded in `vrf` to a port or a remote.
+pub fn flood<T: Tables, P: Packet>(
+    tables: &T,
+    packet: &mut P,
+    meta: &mut Meta,
+    vrf: u32,
+    to: Target,
+) -> Verdict {
+    let Some(mut context) = Context::new(tables, packet, meta) else {
+        return Reason::NoTable.into();
+    };
+    let entered = context.enter(Target::new(Target::BRIDGE, vrf));
+    context.meta.entry = to;
+    let parsed = entered.and_then(|()| context.parse_bridged(0, ETHERNET_LEN, context.meta.in_len));
+    conclusion(parsed.and_then(|()| context.forward()))
+}
+
 #[inline(always)]
 fn conclusion(step: Step) -> Verdict {
     step.err().unwrap_or(Verdict::SEND)
@@ -113,6 +132,7 @@ impl<'a, T: Tables, P: Packet> Context<'a, T, P> {
         meta.in_len = packet.size();
         meta.events = 0;
         meta.tunnelled = 0;
+        meta.classifier = 0;
         Some(Self { tables, config: tables.config_at(0)?, packet, meta })
     }
 
@@ -166,7 +186,15 @@ impl<'a, T: Tables, P: Packet> Context<'a, T, P> {
         P::merge_paths(self.meta);
         let target = self.route()?;
         P::merge_paths(self.meta);
-        if self.meta.ip.ttl <= 1 {
+        if self.bridged() {
+            // A frame has no TTL, so the tunnel's ends a loop between hosts.
+            if self.meta.tunnelled != 0
+                && target.kind() == Target::REMOTE
+                && self.meta.outer.ttl <= 1
+            {
+                return Err(Reason::TtlExpired.into());
+            }
+        } else if self.meta.ip.ttl <= 1 {
             return Err(Verdict::exception(Reason::TtlExpired));
         }
         if target.kind() == Target::PORT {

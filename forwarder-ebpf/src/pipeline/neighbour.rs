@@ -1,7 +1,7 @@
 //! Proxy ARP and neighbour discovery, answered in place so that they outlive the agent.
 
 use super::route::routable;
-use super::{Context, Link};
+use super::{Context, Link, entry};
 use crate::checksum;
 use crate::layout::{Port, Target};
 use crate::meta::fragment;
@@ -23,8 +23,8 @@ const ARP_LEN: u32 = 28;
 const SOLICITATION_LEN: u32 = 24;
 /// With the target link-layer address option.
 const ADVERTISEMENT_LEN: u32 = 32;
-/// Router, solicited and override.
-const ADVERTISEMENT_FLAGS: u32 = 0xe000_0000;
+const ROUTER: u32 = 0x8000_0000;
+const SOLICITED_AND_OVERRIDE: u32 = 0x6000_0000;
 
 const UNANSWERED: Verdict = Verdict::drop(Reason::NeighbourUnanswered);
 
@@ -44,13 +44,12 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         if first & 0xffff != ARP_REQUEST || sender == target || sender == 0 {
             return Err(Verdict::CONSUMED);
         }
-        self.check_proxied(link.port, [u64::from(target) << 32, 0], false)?;
+        let mac = self.check_proxied(link.port, [u64::from(target) << 32, 0], false)?;
 
-        self.start_answer(link.payload, ARP_LEN, ether::ARP)?;
-        let gateway = self.config.gateway_mac.get();
+        self.start_answer(link.payload, ARP_LEN, ether::ARP, mac)?;
         let reply = self.packet.header::<28>(ETHERNET_LEN)?;
         reply.set64::<0>(ARP_FORMAT << 16 | ARP_REPLY);
-        reply.set64::<8>(gateway << 16);
+        reply.set64::<8>(mac << 16);
         reply.set32::<14>(target);
         reply.set64::<18>(asker << 16);
         reply.set32::<24>(sender);
@@ -83,15 +82,17 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         let solicitation = self.packet.header::<24>(ip.payload)?;
         // Kept in the scratch memory, since the BPF stack is small.
         self.meta.ip.destination = [solicitation.get64::<8>(), solicitation.get64::<16>()];
-        if !same(self.meta.ip.destination, LINK_LOCAL_GATEWAY) {
-            self.check_proxied(port, self.meta.ip.destination, true)?;
-        }
+        let mac = if !self.bridged() && same(self.meta.ip.destination, LINK_LOCAL_GATEWAY) {
+            self.config.gateway_mac.get()
+        } else {
+            self.check_proxied(port, self.meta.ip.destination, true)?
+        };
 
-        self.start_answer(self.meta.ip.start, IPV6_LEN + ADVERTISEMENT_LEN, ether::IPV6)?;
+        self.start_answer(self.meta.ip.start, IPV6_LEN + ADVERTISEMENT_LEN, ether::IPV6, mac)?;
         let (asker, target) = (self.meta.ip.source, self.meta.ip.destination);
-        let option = 0x0201 << 48 | self.config.gateway_mac.get();
-        let head =
-            u64::from(icmpv6::NEIGHBOUR_ADVERTISEMENT) << 56 | u64::from(ADVERTISEMENT_FLAGS);
+        let option = 0x0201 << 48 | mac;
+        let flags = SOLICITED_AND_OVERRIDE | if self.bridged() { 0 } else { ROUTER };
+        let head = u64::from(icmpv6::NEIGHBOUR_ADVERTISEMENT) << 56 | u64::from(flags);
         let sum = checksum::pseudo_header(target, asker, protocol::ICMPV6, ADVERTISEMENT_LEN)
             + checksum::halves(head)
             + checksum::address(target)
@@ -110,25 +111,28 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         Ok(())
     }
 
-    /// We stand in for the gateway, and for any address that is routed somewhere else.
+    /// The MAC to answer with. We stand in for the gateway, for any address that is routed
+    /// somewhere else, and for the stations of a layer-2 VRF.
     #[inline(always)]
-    fn check_proxied(&self, port: &Port, address: Address, ipv6: bool) -> Step {
+    fn check_proxied(&self, port: &Port, address: Address, ipv6: bool) -> Step<u64> {
         let target = self.tables.longest_match(root::routes(self.meta.vrf, ipv6), address);
         let own = self.tables.longest_match(root::sources(self.meta.in_port, ipv6), address);
         let elsewhere = target != Target::NONE
             && target != Target::DISCARD
             && target != Target::new(Target::PORT, self.meta.in_port)
             && (own == Target::NONE || target == Target::GATEWAY);
-        if elsewhere && routable(address, ipv6) && !port.has(Port::TRANSPARENT) {
-            Ok(())
-        } else {
+        if !elsewhere || !routable(address, ipv6) || port.has(Port::TRANSPARENT) {
             Err(UNANSWERED)
+        } else if target.kind() == Target::STATION {
+            Ok(entry(self.tables.remote(target.index()))?.mac.get())
+        } else {
+            Ok(self.config.gateway_mac.get())
         }
     }
 
     /// Turns the frame round, with room for `len` bytes in place of those at `start`.
     #[inline(always)]
-    fn start_answer(&mut self, start: u32, len: u32, kind: u16) -> Step {
+    fn start_answer(&mut self, start: u32, len: u32, kind: u16, mac: u64) -> Step {
         let asker = self.packet.header::<12>(0)?.mac_ending::<4>();
         if asker & MAC_MULTICAST != 0 {
             return Err(UNANSWERED);
@@ -136,6 +140,6 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         self.meta.out_port = self.meta.in_port;
         self.meta.out_len = ETHERNET_LEN + len;
         self.reframe(start, None, kind == ether::IPV6)?;
-        self.packet.write_ethernet(0, asker, self.config.gateway_mac.get(), kind)
+        self.packet.write_ethernet(0, asker, mac, kind)
     }
 }

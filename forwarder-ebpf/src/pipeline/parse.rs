@@ -18,6 +18,7 @@ pub fn ip<P: Packet>(packet: &P, start: u32, ipv6: bool, ip: &mut Ip) -> Step {
     P::expect_common(!ipv6)?;
     ip.start = start;
     ip.ipv6 = ipv6.into();
+    ip.authenticated = 0;
     let result = if ipv6 { read_ipv6(packet, start, ip) } else { read_ipv4(packet, start, ip) };
     P::merge_paths(ip);
     result
@@ -86,6 +87,7 @@ fn read_ipv6<P: Packet>(packet: &P, start: u32, ip: &mut Ip) -> Step {
             AUTHENTICATION => (units + 2) * 4,
             _ => (units + 1) * 8,
         };
+        ip.authenticated |= u8::from(kind == AUTHENTICATION);
         if kind == FRAGMENT {
             ip.fragment_id = extension.get32::<4>();
             match extension.get16::<2>() & 0xfff9 {

@@ -2,13 +2,13 @@
 
 use super::{Context, entry};
 use crate::hash::field;
-use crate::layout::{Group, MAX_VRF_HOPS, Target};
+use crate::layout::{Group, MAX_VRF_HOPS, Port, Target};
 use crate::meta::identity;
 use crate::packet::Packet;
 use crate::tables::{Stage, Tables};
-use crate::trie::{self, root};
+use crate::trie;
 use crate::verdict::{Reason, Step, Verdict};
-use crate::wire::Address;
+use crate::wire::{Address, MAC_MULTICAST};
 
 /// Whether a router may forward packets from or to `address`.
 #[inline(always)]
@@ -24,12 +24,16 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     /// Starts the packet at a VRF or a port.
     #[inline(always)]
     pub(super) fn enter(&mut self, target: Target) -> Step {
-        let vrf = if target.kind() == Target::PORT {
-            entry(self.tables.port(target.index()))?.vrf.get()
+        let (vrf, bridged) = if target.kind() == Target::PORT {
+            let port = entry(self.tables.port(target.index()))?;
+            (port.vrf.get(), port.has(Port::BRIDGED))
         } else {
-            target.index()
+            (target.index(), target.kind() == Target::BRIDGE)
         };
-        self.meta.entry = target;
+        P::expect_common(!bridged)?;
+        self.meta.bridged = bridged.into();
+        self.meta.entry =
+            if target.kind() == Target::PORT { target } else { Target::new(Target::VRF, vrf) };
         self.meta.in_vrf = vrf;
         self.meta.vrf = vrf;
         Ok(())
@@ -39,18 +43,44 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     #[inline(always)]
     pub(super) fn route(&mut self) -> Step<Target> {
         self.identify_flow();
-        let target = self.follow(self.meta.entry)?;
+        let first = self.classify()?;
+        let target = self.follow(first)?;
 
         // Steps 5 and 6 of section 3.4.3, in the VRF where the reply will start.
-        let vrf = if target.kind() == Target::PORT {
+        let leaves_here = target.kind() == Target::PORT;
+        let vrf = if leaves_here {
             entry(self.tables.port(target.index()))?.vrf.get()
         } else {
             self.meta.vrf
         };
-        if entry(self.tables.vrf(vrf))?.records_arrivals.get() != 0 {
-            Stage::RecordArrival.call(self.tables, self.meta, vrf);
+        let last = entry(self.tables.vrf(vrf))?;
+        let reply = if leaves_here { vrf } else { last.reply.get() };
+        if last.records_arrivals.get() != 0 || reply != vrf {
+            Stage::RecordArrival.call(self.tables, self.meta, reply);
         }
         Ok(target)
+    }
+
+    /// Where the lookups start.
+    #[inline(always)]
+    fn classify(&mut self) -> Step<Target> {
+        if self.bridged()
+            && self.meta.ethernet.destination & MAC_MULTICAST != 0
+            && self.meta.entry.kind() == Target::VRF
+        {
+            return Err(Verdict::exception(Reason::NotFlooded));
+        }
+        let Some(classifier) = self.meta.classifier.checked_sub(1) else {
+            return Ok(self.meta.entry);
+        };
+        if self.meta.identity == identity::UNMATCHED {
+            return Err(Verdict::exception(Reason::FragmentUnmatched));
+        }
+        match Target(entry(Stage::Classify.call(self.tables, self.meta, classifier))?) {
+            Target::NONE => Ok(self.meta.entry),
+            Target::DISCARD => Err(Reason::Denied.into()),
+            vrf => Ok(vrf),
+        }
     }
 
     #[inline(always)]
@@ -61,8 +91,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
             }
             P::expect_common(hop == 0)?;
             self.meta.vrf = target.index();
-            let routes = root::routes(target.index(), self.meta.ip.is_ipv6());
-            let destination = self.meta.ip.destination;
+            let (routes, destination) = self.meta.lookup(target.index(), false);
             target = if P::COMMON {
                 trie::longest_match(self.tables, routes, destination)
             } else {
@@ -78,6 +107,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
             Target::VRF => Err(Reason::VrfLoop.into()),
             _ if target == Target::GATEWAY => Err(Verdict::exception(Reason::GatewayUnanswered)),
             _ if target == Target::DISCARD => Err(Reason::Discard.into()),
+            _ if self.bridged() => Err(Reason::NoRoute.into()),
             _ => Err(Verdict::exception(Reason::NoRoute)),
         }
     }

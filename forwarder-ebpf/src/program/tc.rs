@@ -58,6 +58,9 @@ fn vpe_tc_loop(context: TcContext) -> i32 {
     if packet.fields().protocol == u32::from(ether::OVERSIZED.to_be()) {
         return TC_ACT_OK;
     }
+    if packet.fields().vlan_present != 0 {
+        return packet.send_to_tagged_port();
+    }
     handover::read(&packet)
         .and_then(|port| packet.complete_handover(&context, port))
         .unwrap_or(TC_ACT_SHOT)
@@ -67,12 +70,7 @@ fn vpe_tc_loop(context: TcContext) -> i32 {
 #[classifier]
 #[inline(always)]
 fn vpe_tc_inject(context: TcContext) -> i32 {
-    let packet = Skb(context.as_ptr().cast());
-    let fields = packet.fields();
-    let port = if fields.vlan_present != 0 { Maps.port(fields.vlan_tci) } else { None };
-    // SAFETY: the context is ours.
-    let untagged = port.filter(|_| unsafe { bpf_skb_vlan_pop(packet.0) } == 0);
-    untagged.and_then(|port| packet.send(port)).unwrap_or(TC_ACT_SHOT)
+    Skb(context.as_ptr().cast()).send_to_tagged_port()
 }
 
 #[inline(always)]
@@ -131,6 +129,13 @@ impl Skb {
     }
 
     #[inline(always)]
+    fn send_to_tagged_port(&self) -> i32 {
+        let fields = self.fields();
+        let port = if fields.vlan_present != 0 { Maps.port(fields.vlan_tci) } else { None };
+        port.and_then(|port| self.send(port)).unwrap_or(TC_ACT_SHOT)
+    }
+
+    #[inline(always)]
     fn gather_headers(&mut self) {
         let wanted =
             self.size().min(if self.segment_size() == 0 { HEADERS } else { SEGMENTED_HEADERS });
@@ -182,9 +187,10 @@ impl Skb {
 fn tunnel_flags(tunnel: NewTunnel) -> u64 {
     let network =
         if tunnel.ipv6 { BPF_F_ADJ_ROOM_ENCAP_L3_IPV6 } else { BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 };
-    let (transport, link) = match tunnel.encapsulation {
-        encap::MPLS_UDP => (BPF_F_ADJ_ROOM_ENCAP_L4_UDP, LABEL_LEN),
-        encap::MPLS_GRE => (BPF_F_ADJ_ROOM_ENCAP_L4_GRE, LABEL_LEN),
+    let frame = if tunnel.encapsulation & encap::BRIDGED != 0 { ETHERNET_LEN } else { 0 };
+    let (transport, link) = match tunnel.encapsulation & !encap::BRIDGED {
+        encap::MPLS_UDP => (BPF_F_ADJ_ROOM_ENCAP_L4_UDP, LABEL_LEN + frame),
+        encap::MPLS_GRE => (BPF_F_ADJ_ROOM_ENCAP_L4_GRE, LABEL_LEN + frame),
         _ => (BPF_F_ADJ_ROOM_ENCAP_L4_UDP | BPF_F_ADJ_ROOM_ENCAP_L2_ETH, ETHERNET_LEN),
     };
     u64::from(network | transport) | bpf_f_adj_room_encap_l2(link.into())

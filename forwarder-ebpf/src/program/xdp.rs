@@ -131,6 +131,11 @@ fn finish<const LOOP: bool>(
 /// An XDP buffer, on the loop or on an interface.
 struct Buffer<const LOOP: bool>(*mut xdp_md);
 
+#[inline(always)]
+fn is_direct(port: &Port, len: u32) -> bool {
+    port.has(Port::DIRECT) && len <= SINGLE_BUFFER
+}
+
 impl<const LOOP: bool> Buffer<LOOP> {
     #[inline(always)]
     fn fields(&self) -> &xdp_md {
@@ -144,14 +149,19 @@ impl<const LOOP: bool> Buffer<LOOP> {
         // Generic XDP can send to any interface, and tc would misplace the header that it moved.
         let generic =
             || !LOOP && Maps.port(meta.in_port).is_some_and(|from| from.has(Port::GENERIC));
-        if (port.has(Port::DIRECT) && meta.out_len <= SINGLE_BUFFER) || generic() {
+        if is_direct(port, meta.out_len) || generic() {
             if port.vlan.get() != 0 {
                 self.push_tag(ether::VLAN, port.vlan.get()).ok()?;
             }
             // SAFETY: the helper takes only numbers.
             return Some(unsafe { bpf_redirect(port.ifindex.get(), 0) } as u32);
         }
-        handover::write(self, meta.out_port)?;
+        if LOOP && port.has(Port::BRIDGED) {
+            // The source MAC is the guest's, so the port goes in a tag, as on the agent's frames.
+            self.push_tag(ether::VLAN, meta.out_port as u16).ok()?;
+        } else {
+            handover::write(self, meta.out_port)?;
+        }
         Some(XDP_PASS)
     }
 }
@@ -198,6 +208,11 @@ impl<const LOOP: bool> Packet for Buffer<LOOP> {
     #[inline(always)]
     fn sum(&self, offset: u32, len: u32) -> Option<u16> {
         sum(self.0, offset, len).try_into().ok()
+    }
+
+    #[inline(always)]
+    fn keeps_source_mac(&self, port: &Port, len: u32) -> bool {
+        LOOP || is_direct(port, len)
     }
 
     #[inline(always)]

@@ -38,10 +38,14 @@ impl Maintenance {
     }
 
     fn run(self, shared: &Shared) {
+        let health = shared.lock().health.clone();
         let mut next_tick = Instant::now() + TICK;
         loop {
-            let sockets =
-                self.listeners.iter().map(AsFd::as_fd).chain([self.notifications.as_fd()]);
+            let sockets = self
+                .listeners
+                .iter()
+                .map(AsFd::as_fd)
+                .chain([self.notifications.as_fd(), health.as_fd()]);
             let mut fds: Vec<PollFd<'_>> =
                 sockets.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
             let wait =
@@ -55,6 +59,13 @@ impl Maintenance {
             for report in self.listeners.iter().flat_map(Listener::drain) {
                 if host.as_ref().is_some_and(|host| report.quotes_tunnel_of(host)) {
                     changed.neighbours |= agent.underlay.lower_mtu(report.remote, report.mtu);
+                }
+            }
+            if let Some(findings) = health.take() {
+                let old = std::mem::replace(&mut agent.findings, findings);
+                changed.neighbours |= old.dead != agent.findings.dead;
+                if old.ports != agent.findings.ports {
+                    agent.sync_ports();
                 }
             }
             let tick = started >= next_tick;

@@ -17,6 +17,8 @@ use self::ports::PortState;
 use crate::dataplane::Dataplane;
 use crate::exceptions::Directory;
 use crate::exceptions::thread::Inbox;
+use crate::health::bfd::Bfd;
+use crate::health::{Findings, Health};
 use crate::kernel::interfaces::Interfaces;
 use crate::kernel::netlink::{Changed, Netlink};
 use crate::kernel::underlay::{Reach, Tunnel, Underlay};
@@ -54,10 +56,14 @@ pub struct Agent {
     interfaces: Interfaces,
     underlay: Underlay,
     directory: Directory,
+    health: Health,
+    findings: Findings,
+    bfd: Option<Bfd>,
+    bfd_error: Option<String>,
     ports: BTreeMap<Name, PortState>,
     tunnels: BTreeMap<IpAddr, Tunnel>,
-    /// Set by `unload`, after which nothing may attach again.
-    unloaded: bool,
+    /// Nothing may attach or start again.
+    stopping: bool,
 }
 
 #[derive(Clone)]
@@ -86,7 +92,9 @@ impl Agent {
         let previous = pins::open(folders)?;
         let adopt = previous.as_ref().is_some_and(|previous| can_adopt(&previous.sizes, &sizes));
         if previous.is_some() && !adopt {
-            tracing::warn!("the capacity has changed, so flows and counters start afresh");
+            tracing::warn!(
+                "the capacity or the number of CPUs has changed, so flows and counters start afresh"
+            );
         }
         let mut programs =
             Programs::new(sizes, adopt.then(|| pins::folder(folders)).as_deref(), debug)?;
@@ -108,7 +116,8 @@ impl Agent {
             hooks.attach(&mut programs, &netlink, &loop_pair.far, Role::LoopFar)?;
         }
         loop_pair.bring_up(&netlink)?;
-        let inbox = exceptions::thread::start(&memory, cpus, loop_pair.far.index)?;
+        let health = Health::new()?;
+        let inbox = exceptions::thread::start(&memory, cpus, loop_pair.far.index, health.clone())?;
         let workers = Workers::start(
             engine,
             &memory,
@@ -134,9 +143,13 @@ impl Agent {
             xdp_features: XdpFeatures::open(),
             underlay: Underlay::default(),
             directory: Directory::default(),
+            health,
+            findings: Findings::default(),
+            bfd: None,
+            bfd_error: None,
             ports: BTreeMap::new(),
             tunnels: BTreeMap::new(),
-            unloaded: false,
+            stopping: false,
         };
         agent.bind_links();
         agent.await_tunnels();
@@ -151,14 +164,16 @@ impl Agent {
         }
         let old_site = Arc::clone(self.dataplane.router.site());
         let prepared = self.dataplane.prepare(source, changes)?;
-        let host_changed = old_site.host != self.dataplane.router.site().host;
+        let underlay =
+            |site: &Site| (site.fabric().to_vec(), site.endpoint(false), site.endpoint(true));
+        let host_changed = underlay(&old_site) != underlay(self.dataplane.router.site());
         if self.dataplane.writer.take_tunnels_changed() && !host_changed {
             self.await_tunnels();
         }
         self.dataplane.writer.commit(prepared);
 
         if !Arc::ptr_eq(&old_site, self.dataplane.router.site()) {
-            self.follow(Changed { links: true, routes: host_changed, neighbours: false });
+            self.follow(Changed { links: true, routes: host_changed, neighbours: true });
         }
         if self.dataplane.writer.take_tunnels_changed() || host_changed {
             self.await_tunnels();
@@ -187,7 +202,7 @@ impl Agent {
 
     fn sync_tunnels(&mut self) {
         let Dataplane { router, writer } = &self.dataplane;
-        let tunnels = match self.underlay.resolve(
+        let mut tunnels = match self.underlay.resolve(
             &self.netlink,
             &self.interfaces,
             router.site(),
@@ -196,7 +211,10 @@ impl Agent {
             Ok(tunnels) => tunnels,
             Err(error) => return tracing::warn!(%error, "cannot read the neighbours"),
         };
-        for (remote, tunnel) in &tunnels {
+        for (remote, tunnel) in &mut tunnels {
+            if self.findings.dead.contains(remote) {
+                tunnel.reach = Reach::BfdDown;
+            }
             writer.set_adjacency(*remote, &tunnel.adjacency());
         }
         for (remote, tunnel) in differences(&self.tunnels, &tunnels) {
@@ -211,6 +229,28 @@ impl Agent {
             }
         }
         self.tunnels = tunnels;
+        self.sync_bfd();
+    }
+
+    fn sync_bfd(&mut self) {
+        let wanted =
+            self.dataplane.router.site().host.as_ref().filter(|host| host.bfd && !self.stopping);
+        if self.bfd.as_ref().map(|bfd| &bfd.host) != wanted {
+            // The old sockets must close first.
+            self.bfd = None;
+            let started = wanted.map(|host| Bfd::start(host, &self.health)).transpose();
+            self.bfd_error = started.as_ref().err().map(|error| format!("no BFD: {error:#}"));
+            self.bfd = started.unwrap_or_default();
+        }
+        if let Some(bfd) = &self.bfd {
+            bfd.watch(self.tunnels.keys().copied().collect());
+        }
+    }
+
+    /// Tells BFD peers that the silence to come is no failure.
+    fn stop(&mut self) {
+        self.stopping = true;
+        self.bfd = None;
     }
 
     /// Gives the tunnels that are new a moment to resolve.
@@ -235,7 +275,9 @@ impl Agent {
     }
 
     pub fn unload(&mut self) -> Result<()> {
-        self.unloaded = true;
+        // No goodbye to BFD peers: this host stops forwarding, and they should fail over.
+        self.stopping = true;
+        std::mem::forget(self.bfd.take());
         loader::unload(&self.folders)
     }
 

@@ -1,6 +1,6 @@
 //! Binding ports and fabric interfaces to the interfaces that exist now.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, bail};
 
@@ -17,6 +17,9 @@ use crate::tables::ports::Link;
 #[derive(Clone, Debug, PartialEq)]
 pub enum PortState {
     Up,
+    /// Up, and its health check has no result yet.
+    Checking,
+    Failed,
     Down,
     Missing,
     Error(String),
@@ -26,6 +29,8 @@ impl PortState {
     pub fn word(&self) -> &'static str {
         match self {
             Self::Up => "up",
+            Self::Checking => "checking",
+            Self::Failed => "failed",
             Self::Down => "down",
             Self::Missing => "missing",
             Self::Error(_) => "error",
@@ -118,7 +123,7 @@ impl Agent {
     }
 
     pub(super) fn sync_ports(&mut self) {
-        if self.unloaded {
+        if self.stopping {
             return;
         }
         let bound = self.bind_links();
@@ -150,6 +155,7 @@ impl Agent {
         // Attaching has settled which links take frames from XDP, and which have sockets.
         self.bind_links();
 
+        self.apply_checks(&mut states);
         for (name, state) in differences(&self.ports, &states) {
             let word = state.map_or("removed", PortState::word);
             match state {
@@ -169,6 +175,28 @@ impl Agent {
             self.inbox.set_directory(directory.clone());
             self.directory = directory;
         }
+    }
+
+    /// A check speaks for its own port and for those in its `with`.
+    fn apply_checks(&mut self, states: &mut BTreeMap<Name, PortState>) {
+        let mut failed = BTreeSet::new();
+        for port in self.dataplane.router.site().ports.values() {
+            let Some(check) = &port.check else { continue };
+            let verdict = match (&states[&port.name], self.findings.ports.get(&port.name)) {
+                (PortState::Up, Some(true)) => continue,
+                (PortState::Up, None) => PortState::Checking,
+                _ => PortState::Failed,
+            };
+            for name in check.with.iter().chain([&port.name]) {
+                failed.extend((verdict == PortState::Failed).then(|| name.clone()));
+                states.entry(name.clone()).and_modify(|state| {
+                    if *state == PortState::Up {
+                        *state = verdict.clone();
+                    }
+                });
+            }
+        }
+        self.dataplane.writer.set_failed(failed);
     }
 
     /// An interface that has stopped being a port keeps the program, which now drops everything:

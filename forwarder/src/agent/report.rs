@@ -2,13 +2,12 @@
 
 use std::net::IpAddr;
 
-use forwarder_ebpf::layout::{FlowEntry, FlowKey, Target};
+use forwarder_ebpf::layout::{FlowEntry, FlowKey, Target, encap, overhead};
 use forwarder_ebpf::meta::Meta;
 use forwarder_ebpf::pipeline::ecmp::eligible;
 use forwarder_ebpf::tables::Tables;
 use forwarder_ebpf::trie::root;
 use forwarder_ebpf::verdict::{Event, Reason};
-use forwarder_ebpf::wire::protocol;
 
 use super::Agent;
 use super::ports::PortState;
@@ -17,7 +16,8 @@ use crate::proto;
 use crate::routing::Entry;
 use crate::state::model::Hop;
 use crate::state::render;
-use crate::state::types::{Label, Mac, Name, Prefix, Vni, from_words};
+use crate::state::rule::protocol_name;
+use crate::state::types::{Destination, Label, Mac, Name, Vni, from_words};
 use crate::tables::counters;
 use crate::tables::flows::{self, NANOSECONDS_PER_TICK};
 
@@ -40,6 +40,7 @@ impl Agent {
                 self.loop_pair.near.name
             ));
         }
+        problems.extend(self.bfd_error.clone());
         let no_fabric =
             site.fabric().iter().all(|name| self.ports.get(name) != Some(&PortState::Up));
         for (name, state) in &self.ports {
@@ -55,11 +56,18 @@ impl Agent {
         }
         for (remote, tunnel) in &self.tunnels {
             match tunnel.reach {
+                Reach::Up if tunnel.mtu < 1280 + overhead(encap::MPLS_UDP, remote.is_ipv6()) => {
+                    notes.push(format!(
+                        "the path to {remote} has an MTU of {}, which is too small for IPv6",
+                        tunnel.mtu
+                    ));
+                }
                 Reach::Up => {}
                 Reach::Resolving => {
                     problems.push(format!("the neighbour towards {remote} is being resolved"))
                 }
                 Reach::NoRoute => notes.push(format!("no route leads to {remote} over the fabric")),
+                Reach::BfdDown => notes.push(format!("the BFD session with {remote} has failed")),
                 Reach::NoAnswer => {
                     notes.push(format!("the neighbour towards {remote} does not answer"))
                 }
@@ -181,6 +189,8 @@ impl Agent {
                 label: vrf.label.map(Label::get),
                 vni: vrf.vni.map(Vni::get),
                 gateways: render::texts(&vrf.gateways),
+                layer: if vrf.bridged { 2 } else { 3 },
+                rules: vrf.rules.len() as u64,
                 ports: site.ports.values().filter(|port| port.vrf == *name).count() as u64,
                 routes: writer.route_count(index) as u64,
                 flows: self.flow_count(Some(index)),
@@ -190,14 +200,14 @@ impl Agent {
         self.vrf_names(only).filter_map(status).collect()
     }
 
-    pub fn route_keys(&self, only: Option<&str>) -> Vec<(Name, Prefix)> {
+    pub fn route_keys(&self, only: Option<&str>) -> Vec<(Name, Destination)> {
         let prefixes = |vrf: &Name| self.dataplane.router.prefixes(vrf).into_iter();
         self.vrf_names(only)
             .flat_map(|vrf| prefixes(vrf).map(|prefix| (vrf.clone(), prefix)))
             .collect()
     }
 
-    pub fn route_status(&self, (vrf, prefix): (Name, Prefix)) -> Option<proto::RouteStatus> {
+    pub fn route_status(&self, (vrf, prefix): (Name, Destination)) -> Option<proto::RouteStatus> {
         let selected = self.dataplane.router.select(&vrf, prefix)?;
         let (sticky, via) = match selected.entry {
             Entry::Gateway => (false, Vec::new()),
@@ -220,7 +230,7 @@ impl Agent {
             let (vrf, port) = match hop {
                 Hop::Port(name) => (site.ports.get(name)?.vrf.to_string(), Some(name.to_string())),
                 Hop::Vrf(name) => (name.to_string(), None),
-                Hop::Remote(_) => return None,
+                Hop::Remote(_) | Hop::Station(_) => return None,
             };
             only.is_none_or(|only| only == vrf).then_some(proto::LabelStatus {
                 label,
@@ -255,6 +265,7 @@ impl Agent {
                         &**memory,
                         &Meta::default(),
                         Target(memory.member[index].target.get()),
+                        true,
                     ),
                 }
             });
@@ -280,6 +291,7 @@ impl Agent {
                 state: tunnel.reach.to_string(),
                 mtu: tunnel.mtu,
                 paths: paths.collect(),
+                bfd: self.findings.alive.contains(remote),
             }
         };
         self.tunnels.iter().map(status).collect()
@@ -303,24 +315,25 @@ impl Agent {
     pub fn flow_status(&self, entry: FlowSnapshot) -> Option<proto::FlowStatus> {
         let (writer, flow) = (&self.dataplane.writer, entry.key.flow());
         let (vrf, ipv6) = (writer.vrf_name(entry.key.vrf())?, flow.ipv6 != 0);
-        let target =
-            writer.memory().longest_match(root::routes(entry.key.vrf(), ipv6), flow.destination);
-        let group = Some(target)
-            .filter(|target| target.kind() == Target::GROUP)
-            .and_then(|group| writer.group(group.index()));
+        let targets: Vec<Target> = if self.dataplane.router.site().vrfs[vrf].bridged {
+            // The entry does not hold the MAC that found its route.
+            writer.targets(entry.key.vrf()).collect()
+        } else {
+            vec![
+                writer
+                    .memory()
+                    .longest_match(root::routes(entry.key.vrf(), ipv6), flow.destination),
+            ]
+        };
+        let groups = targets.iter().filter(|target| target.kind() == Target::GROUP);
+        let group: Vec<_> = groups.filter_map(|group| writer.group(group.index())).collect();
         let members = || group.iter().flat_map(|group| &group.members);
         let member = members()
             .find(|member| member.fingerprint == entry.fingerprint)
             .or_else(|| members().find(|member| member.seed == entry.seed));
         Some(proto::FlowStatus {
             vrf: vrf.to_string(),
-            protocol: match flow.protocol {
-                protocol::TCP => "tcp".into(),
-                protocol::UDP => "udp".into(),
-                protocol::ICMP => "icmp".into(),
-                protocol::ICMPV6 => "icmpv6".into(),
-                number => number.to_string(),
-            },
+            protocol: protocol_name(flow.protocol),
             source: from_words(flow.source, ipv6).to_string(),
             source_port: flow.source_port.into(),
             destination: from_words(flow.destination, ipv6).to_string(),

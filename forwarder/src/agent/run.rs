@@ -18,7 +18,13 @@ use crate::state::file::File;
 use crate::xsk::Engine;
 
 /// Serves until a signal or an unload. Forwarding outlives it.
-pub async fn run(folders: &Folders, file: File, engine: Engine, debug: bool) -> Result<()> {
+pub async fn run(
+    folders: &Folders,
+    file: File,
+    engine: Engine,
+    remote: Option<api::server::Remote>,
+    debug: bool,
+) -> Result<()> {
     if !nix::unistd::geteuid().is_root() {
         tracing::warn!(
             "not running as root; the agent needs CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK"
@@ -52,10 +58,13 @@ pub async fn run(folders: &Folders, file: File, engine: Engine, debug: bool) -> 
             () = unloaded.notified() => tracing::info!("unloaded"),
         }
     };
-    let served = api::server::serve(listener, agent.clone(), Arc::clone(&unloaded), stop).await;
+    let served =
+        api::server::serve(listener, remote, agent.clone(), Arc::clone(&unloaded), stop).await;
     let _ = std::fs::remove_file(folders.socket());
     // Lets a change that is under way finish, and keeps the next from starting.
-    std::mem::forget(agent.lock());
+    let mut last = agent.lock();
+    last.stop();
+    std::mem::forget(last);
     served
 }
 

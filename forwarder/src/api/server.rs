@@ -1,5 +1,6 @@
 //! Serving the API, with reflection and health.
 
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,12 +10,15 @@ use nix::sys::stat::{Mode, umask};
 use tokio::net::UnixListener;
 use tokio::sync::Notify;
 use tokio_stream::wrappers::UnixListenerStream;
+use tonic::service::Routes;
 use tonic::transport::Server;
+use tonic::transport::server::TcpIncoming;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
 use super::MAX_MESSAGE;
 use super::service::Service;
+use super::tls::Credentials;
 use crate::agent::Shared;
 use crate::loader::pins::remove_file;
 use crate::proto::forwarder_server::{ForwarderServer, SERVICE_NAME};
@@ -30,8 +34,26 @@ pub fn listen(path: &Path) -> Result<UnixListener> {
     listener.with_context(|| format!("cannot listen on {}", path.display()))
 }
 
+/// The API over TCP, for a controller on another machine.
+pub struct Remote {
+    listener: TcpIncoming,
+    server: Server,
+}
+
+impl Remote {
+    pub fn listen(address: SocketAddr, credentials: &Credentials) -> Result<Self> {
+        let server = Server::builder()
+            .tls_config(credentials.server()?)
+            .context("cannot use the TLS files")?;
+        let listener =
+            TcpIncoming::bind(address).with_context(|| format!("cannot listen on {address}"))?;
+        Ok(Self { listener: listener.with_nodelay(Some(true)), server })
+    }
+}
+
 pub async fn serve(
     listener: UnixListener,
+    remote: Option<Remote>,
     agent: Shared,
     unloaded: Arc<Notify>,
     stop: impl Future<Output = ()>,
@@ -45,12 +67,21 @@ pub async fn serve(
     let service = Service { agent, unloaded };
     report_health(&service, &reporter).await;
     let stopping = Notify::new();
-    let server = Server::builder()
-        .add_service(health)
+    let routes = Routes::new(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
-        .add_service(ForwarderServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE))
-        .serve_with_incoming_shutdown(UnixListenerStream::new(listener), stopping.notified());
+        .add_service(ForwarderServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE));
+    let server = Server::builder().add_routes(routes.clone());
+    let server =
+        server.serve_with_incoming_shutdown(UnixListenerStream::new(listener), stopping.notified());
+    let over_tcp = async {
+        match remote {
+            Some(mut remote) => {
+                remote.server.add_routes(routes).serve_with_incoming(remote.listener).await
+            }
+            None => std::future::pending().await,
+        }
+    };
 
     let watch_health = async {
         loop {
@@ -66,6 +97,7 @@ pub async fn serve(
     };
     tokio::select! {
         served = server => served.context("the API failed"),
+        served = over_tcp => served.context("the API over TCP failed"),
         () = deadline => Ok(()),
         () = watch_health => Ok(()),
     }

@@ -1,11 +1,14 @@
 //! The `vpe` command.
 
 mod agent;
+mod lab;
 mod offline;
+mod plan;
 mod show;
 pub mod table;
 
 use std::io::{ErrorKind, IsTerminal};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -15,6 +18,8 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use crate::api::server::Remote;
+use crate::api::tls::Credentials;
 use crate::loader::folders::Folders;
 use crate::state::file::File;
 use crate::xsk::Engine;
@@ -39,6 +44,18 @@ enum Command {
         /// Where packets are forwarded: xdp (in the kernel) or af-xdp (in workers)
         #[arg(long, default_value = "xdp")]
         engine: Engine,
+        /// Also serve the API on this TCP address, with mutual TLS
+        #[arg(long, value_name = "ADDRESS:PORT", requires_all = ["tls_ca", "tls_certificate", "tls_key"])]
+        listen: Option<SocketAddr>,
+        /// The authority whose certificates may use the API over TCP (PEM)
+        #[arg(long, value_name = "FILE", requires = "listen")]
+        tls_ca: Option<PathBuf>,
+        /// This agent's certificate (PEM)
+        #[arg(long, value_name = "FILE", requires = "listen")]
+        tls_certificate: Option<PathBuf>,
+        /// Its private key (PEM)
+        #[arg(long, value_name = "FILE", requires = "listen")]
+        tls_key: Option<PathBuf>,
         /// Log details, and every packet's verdict. This slows forwarding
         #[arg(long)]
         debug: bool,
@@ -68,6 +85,18 @@ enum Command {
     Show(show::Arguments),
     /// Run a capture through the pipeline, without root or interfaces
     Replay(offline::Replay),
+    /// Compile and prove an intent file, and print its chains and what would change
+    Plan(plan::Arguments),
+    /// Keep the agents in step with an intent file, following its edits
+    Controller {
+        file: PathBuf,
+        /// Reach each host at DIR/HOST/api.sock instead of at its `api`
+        #[arg(long, value_name = "DIR")]
+        socket_dir: Option<PathBuf>,
+    },
+    /// Run an intent file as network namespaces on this machine
+    #[command(subcommand)]
+    Lab(lab::Command),
 }
 
 fn start_logging(debug: bool) {
@@ -86,9 +115,17 @@ fn start_logging(debug: bool) {
 async fn dispatch(Arguments { command, folders }: Arguments) -> Result<ExitCode> {
     start_logging(matches!(command, Command::Run { debug: true, .. }));
     match command {
-        Command::Run { config, engine, debug } => {
+        Command::Run { config, engine, listen, tls_ca, tls_certificate, tls_key, debug } => {
+            let credentials = tls_ca
+                .zip(tls_certificate)
+                .zip(tls_key)
+                .map(|((ca, certificate), key)| Credentials { ca, certificate, key });
+            let remote = listen
+                .zip(credentials)
+                .map(|(address, credentials)| Remote::listen(address, &credentials))
+                .transpose()?;
             let file = config.as_deref().map_or_else(|| File::new("", Vec::new()), File::open)?;
-            crate::agent::run::run(&folders, file, engine, debug).await?;
+            crate::agent::run::run(&folders, file, engine, remote, debug).await?;
         }
         Command::Status { wait, json } => return agent::status(&folders, wait, json).await,
         Command::Check { file, json } => offline::check(&file, json)?,
@@ -96,6 +133,11 @@ async fn dispatch(Arguments { command, folders }: Arguments) -> Result<ExitCode>
         Command::Unload => agent::unload(&folders).await?,
         Command::Release { interface } => agent::release(&folders, interface).await?,
         Command::Show(arguments) => show::show(&folders, arguments).await?,
+        Command::Plan(arguments) => plan::plan(arguments).await?,
+        Command::Controller { file, socket_dir } => {
+            crate::controller::run(&file, socket_dir).await?
+        }
+        Command::Lab(command) => lab::lab(command).await?,
         Command::Replay(arguments) => offline::replay(&arguments)?,
     }
     Ok(ExitCode::SUCCESS)

@@ -1,7 +1,5 @@
 //! `vpe show`.
 
-use std::fmt::Write;
-
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use tokio_stream::StreamExt;
@@ -11,6 +9,7 @@ use super::table::{or_dash, print_json, print_table, say};
 use crate::api::client::{connect, refusal};
 use crate::loader::folders::Folders;
 use crate::proto;
+use crate::state::render::describe;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Table {
@@ -49,24 +48,6 @@ async fn print<T: Serialize, const N: usize>(
     let items: Vec<T> =
         answer.map_err(refusal)?.into_inner().collect::<Result<_, _>>().await.map_err(refusal)?;
     Ok(if json { print_json(&items) } else { print_table(heading, items.into_iter().map(row)) }?)
-}
-
-pub fn describe(via: &proto::Via) -> String {
-    let mut text = match (&via.remote, &via.port, &via.vrf) {
-        (Some(remote), ..) if via.vni.is_some() => format!("{remote} vxlan {}", via.vni()),
-        (Some(remote), ..) => format!("{remote} {} {}", via.encap(), via.label()),
-        (_, Some(port), _) => format!("port {port}"),
-        (.., vrf) => format!("vrf {}", or_dash(vrf.as_ref())),
-    };
-    let details = [
-        ("order", via.order),
-        ("weight", via.weight.filter(|weight| *weight != 1)),
-        ("priority", via.priority.filter(|priority| *priority != 0)),
-    ];
-    for (key, value) in details {
-        let _ = value.map(|value| write!(text, " {key} {value}"));
-    }
-    text
 }
 
 fn lines<T>(items: &[T], line: impl Fn(&T) -> String) -> String {
@@ -130,7 +111,12 @@ fn tunnel_row(tunnel: proto::TunnelStatus) -> [String; 4] {
     let path = |path: &proto::TunnelPath| {
         format!("{} {} {}", path.interface, path.neighbour, or_dash(path.mac.as_ref()))
     };
-    [tunnel.remote, tunnel.state, tunnel.mtu.to_string(), lines(&tunnel.paths, path)]
+    [
+        tunnel.remote,
+        tunnel.state + if tunnel.bfd { ", bfd" } else { "" },
+        tunnel.mtu.to_string(),
+        lines(&tunnel.paths, path),
+    ]
 }
 
 fn flow_row(flow: proto::FlowStatus) -> [String; 7] {

@@ -1,9 +1,11 @@
 //! Finishes the packets that the pipeline cannot: errors, the gateway's services, fragmentation,
 //! and packets that must wait. It does no I/O; [`thread`] connects it to the loop.
 
+mod checks;
 mod dhcpv4;
 mod dhcpv6;
 mod discovery;
+mod flood;
 mod fragment;
 mod held;
 mod icmp;
@@ -27,6 +29,7 @@ use ipnet::IpNet;
 use self::held::{Held, Waiting};
 use self::reply::{Received, Reply};
 use crate::dataplane::Dataplane;
+use crate::health::ping::Ping;
 use crate::state::model::{Port, Vrf};
 use crate::state::types::Mac;
 use crate::tables::memory::Memory;
@@ -89,9 +92,9 @@ impl Directory {
         let Some(host) = &site.host else { return Self::default() };
         let fabric =
             site.fabric().iter().filter_map(|name| writer.link(name)).map(|link| link.mtu).min();
-        let tunnel = fabric.map(|mtu| {
-            mtu.saturating_sub(overhead(encap::MPLS_UDP, host.endpoint(true).is_some()))
-        });
+        let encapsulation = if site.vnis.is_empty() { encap::MPLS_UDP } else { encap::VXLAN };
+        let tunnel = fabric
+            .map(|mtu| mtu.saturating_sub(overhead(encapsulation, host.endpoint(true).is_some())));
         let guest = |port: &Arc<Port>| {
             let (link, vrf) =
                 (writer.link(&port.name).filter(|link| link.up)?, site.vrfs.get(&port.vrf)?);
@@ -120,6 +123,7 @@ pub struct Exceptions {
     held: Held,
     /// Seconds, by port.
     next_advertisement: AHashMap<u32, u32>,
+    pings: AHashMap<u32, Ping>,
 }
 
 /// A copy of `bytes` with room around it.
@@ -135,13 +139,29 @@ impl Exceptions {
             directory: Directory::default(),
             held: Held::default(),
             next_advertisement: AHashMap::new(),
+            pings: AHashMap::new(),
         }
     }
 
     pub fn set_directory(&mut self, directory: Directory, out: &mut Output<'_>) {
         let old = std::mem::replace(&mut self.directory, directory);
         let changed = |index: &u32| self.directory.guests.get(index) != old.guests.get(index);
+        // A held packet would be judged again, and its label or port may now be another tenant's.
+        let same_port = |(index, guest): (&u32, &Guest)| {
+            self.directory.guests.get(index).is_some_and(|new| new.port == guest.port)
+        };
+        if !old.guests.iter().all(same_port)
+            || old.vrfs.iter().any(|(index, vrf)| self.directory.vrfs.get(index) != Some(vrf))
+        {
+            for waiting in self.held.take(|_| true) {
+                account::count(&*self.memory, self.lane, &waiting.meta, waiting.reason.into());
+            }
+        }
         self.next_advertisement.retain(|index, _| !changed(index));
+        let check = |directory: &Directory, index: u32| {
+            directory.guests.get(&index).map(|guest| (guest.ifindex, guest.port.check.clone()))
+        };
+        self.pings.retain(|index, _| check(&self.directory, *index) == check(&old, *index));
         for index in self.directory.guests.keys().filter(|index| changed(index)) {
             self.probe(*index, None, out);
         }
@@ -165,7 +185,7 @@ impl Exceptions {
             && self.memory.port[index].peer_mac.get() == 0
         {
             let addresses = guest.port.addresses.iter().filter_map(|prefix| prefix.host());
-            for address in addresses.take(4).chain(wanted) {
+            for address in addresses.take(4).chain(guest.port.neighbour).chain(wanted) {
                 self.send_to_port(index, discovery::solicitation(guest, address), out);
             }
         }
@@ -196,7 +216,9 @@ impl Exceptions {
                 if self.held.hold(waiting) {
                     return verdict;
                 }
-            } else if self.finish(&Received::new(bytes, &meta), reason, out) {
+            } else if self.take_answer(&Received::new(bytes, &meta))
+                || self.finish(&Received::new(bytes, &meta), reason, out)
+            {
                 verdict = Verdict::CONSUMED;
             }
         }
@@ -226,7 +248,17 @@ impl Exceptions {
     /// Returns whether the packet was served, as opposed to dropped with or without an error.
     fn finish(&self, packet: &Received<'_>, reason: Reason, out: &mut Output<'_>) -> bool {
         let meta = packet.meta;
+        if reason == Reason::NotFlooded {
+            self.flood(packet, out);
+            return true;
+        }
+        // A layer-2 VRF has no router, so only a guest here hears that its packet is too big.
+        let bridged = meta.bridged != 0;
+        if bridged && (meta.tunnelled != 0 || !meta.ethernet.is_ip()) {
+            return false;
+        }
         if reason == Reason::TooBig
+            && !bridged
             && let Some(pieces) = fragment::split(packet)
         {
             pieces.iter().for_each(|piece| self.originate(piece, meta.entry, out));

@@ -47,6 +47,18 @@ impl<'a> Received<'a> {
         self.from(self.meta.ip.payload + UDP_LEN)
     }
 
+    /// The guest's frame in a layer-2 VRF, without tunnel or tag.
+    pub fn bridged_frame(&self) -> Vec<u8> {
+        let header = &self.meta.ethernet;
+        [
+            &header.destination.to_be_bytes()[2..],
+            &header.source.to_be_bytes()[2..],
+            &header.kind.to_be_bytes(),
+            self.ip(),
+        ]
+        .concat()
+    }
+
     pub fn source_mac(&self) -> [u8; 6] {
         self.frame.get(6..).and_then(<[u8]>::first_chunk).copied().unwrap_or(BROADCAST)
     }

@@ -17,6 +17,7 @@ use nix::errno::Errno;
 use socket2::{Domain, Socket, Type};
 
 use super::{Directory, Exceptions};
+use crate::health::{Health, ping};
 use crate::tables::memory::Memory;
 
 /// Room for the bursts of several ports at once.
@@ -67,7 +68,7 @@ fn packet_socket(ifindex: u32) -> std::io::Result<Socket> {
     Ok(socket)
 }
 
-pub fn start(memory: &Arc<Memory>, lane: u32, far: u32) -> Result<Inbox> {
+pub fn start(memory: &Arc<Memory>, lane: u32, far: u32, health: Health) -> Result<Inbox> {
     let socket = packet_socket(far).context("cannot open a packet socket on the loop")?;
     let ((exceptions, queue), (directories, updates)) =
         (channel::bounded(QUEUE), channel::unbounded());
@@ -80,7 +81,7 @@ pub fn start(memory: &Arc<Memory>, lane: u32, far: u32) -> Result<Inbox> {
     let exceptions = Exceptions::new(Arc::clone(memory), lane);
     std::thread::Builder::new()
         .name("vpe-exceptions".into())
-        .spawn(move || run(exceptions, &socket, &queue, &updates))?;
+        .spawn(move || run(exceptions, &socket, &queue, &updates, &health))?;
     Ok(inbox)
 }
 
@@ -101,6 +102,7 @@ fn run(
     socket: &Socket,
     queue: &Receiver<Exception>,
     updates: &Receiver<Directory>,
+    health: &Health,
 ) {
     let memory = Arc::clone(&exceptions.memory);
     let out = &mut |port: u32, frame: &[u8]| {
@@ -110,7 +112,7 @@ fn run(
         }
     };
     let seconds = channel::tick(Duration::from_secs(1));
-    let mut recheck = None;
+    let (checks, mut recheck) = (channel::tick(ping::INTERVAL), None);
     loop {
         let timer = recheck.map_or_else(channel::never, channel::at);
         channel::select_biased! {
@@ -121,6 +123,10 @@ fn run(
             recv(timer) -> _ => {
                 let _reading = memory.read();
                 recheck = exceptions.release_held(Instant::now(), out).then(|| Instant::now() + HELD_INTERVAL);
+            }
+            recv(checks) -> _ => {
+                exceptions.send_checks(out);
+                health.report(|findings| findings.ports = exceptions.check_results());
             }
             recv(seconds) -> _ => exceptions.tick(out),
             recv(queue) -> exception => {

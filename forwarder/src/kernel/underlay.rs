@@ -36,6 +36,7 @@ keywords!(Reach {
     Resolving = "resolving",
     NoRoute = "no-route",
     NoAnswer = "no-answer",
+    BfdDown = "bfd-down",
 });
 
 #[derive(Clone, Debug, PartialEq)]
@@ -61,7 +62,7 @@ impl Tunnel {
                 .filter_map(|path| Some((path.fabric.clone(), path.mac?)))
                 .collect(),
             mtu: self.mtu,
-            dead: matches!(self.reach, Reach::NoRoute | Reach::NoAnswer),
+            dead: matches!(self.reach, Reach::NoRoute | Reach::NoAnswer | Reach::BfdDown),
         }
     }
 }

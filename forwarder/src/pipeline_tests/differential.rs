@@ -13,13 +13,13 @@ use super::*;
 use crate::testing::packets::{Ip, tagged, with_header_checksum};
 use crate::testing::seeded;
 
-struct Builds {
+pub struct Builds {
     host: Host,
     kernels: [Kernel; 2],
 }
 
 impl Builds {
-    fn new(text: &str) -> Self {
+    pub fn new(text: &str) -> Self {
         enter_namespace();
         Self {
             host: Host::new(text),
@@ -28,7 +28,7 @@ impl Builds {
     }
 
     /// What all three make of the frame.
-    fn agreed(&mut self, interface: &str, frame: &[u8], context: &str) -> Outcome {
+    pub fn agreed(&mut self, interface: &str, frame: &[u8], context: &str) -> Outcome {
         let outcome = self.host.run(interface, frame);
         for (kernel, name) in self.kernels.iter_mut().zip(["XDP", "tc"]) {
             if let Some(other) = kernel.run(interface, frame) {

@@ -66,7 +66,7 @@ fn the_hash_keeps_its_golden_values() {
     );
     let unordered = "salt = 9\nvia = [{ remote = '192.0.2.2', label = 21 }, { remote = '192.0.2.2', label = 22 }, \
                      { remote = '192.0.2.3', label = 23 }, { port = 'tap0' }]";
-    assert_eq!(last_digits(unordered), "321032010313120230223003222311113203312013103333");
+    assert_eq!(last_digits(unordered), "121032021133123233321102223332313202102002101330");
 }
 
 proptest! {
@@ -114,12 +114,25 @@ fn listing_order_and_labels_do_not_change_the_choice() {
     let hosts = |keys: &str| -> Vec<String> {
         choices_of(keys, 2000).iter().map(|hop| hop[..9].to_owned()).collect()
     };
-    let unordered = |a, b| {
-        format!(
-            "via = [{{ remote = '192.0.2.2', label = {a} }}, {{ remote = '192.0.2.3', label = {b} }}]"
-        )
-    };
-    assert_eq!(hosts(&unordered(20, 30)), hosts(&unordered(999, 16)));
+    let ordered = members([(2, 1), (3, 1)]);
+    assert_eq!(hosts(&ordered), hosts(&ordered.replace("label = 102", "label = 999")));
+}
+
+#[test]
+fn a_second_label_on_a_remote_moves_no_flow_between_the_others() {
+    let staying = "{ remote = '192.0.2.2', label = 200 }, { remote = '192.0.2.3', label = 300 }";
+    let before = choices_of(&format!("via = [{staying}]"), 3000);
+    let after =
+        choices_of(&format!("via = [{staying}, {{ remote = '192.0.2.2', label = 150 }}]"), 3000);
+    assert!(before.iter().zip(&after).all(|(old, new)| old == new || new == "192.0.2.2/150"));
+    assert_eq!(shares(after).len(), 3);
+}
+
+#[test]
+fn a_remote_that_is_not_resolved_yet_gets_no_flows() {
+    let host = Host::new(&with_routes(&members([(2, 1), (3, 1)])));
+    host.dataplane.writer.set_adjacency(address("192.0.2.3"), &Default::default());
+    assert!(choices(&host, 200).iter().all(|choice| *choice == hop(2)));
 }
 
 #[test]

@@ -221,3 +221,28 @@ fn mutated_requests_are_answered_only_to_their_own_port() {
     };
     proptest::test_runner::TestRunner::new(seeded(20_000)).run(&cases, check).unwrap();
 }
+
+#[test]
+fn a_broadcast_is_copied_to_the_other_ports_and_only_its_first_host_copies_it_to_others() {
+    use crate::testing::packets::{frame, vxlan};
+    let (mut agent, broadcast) =
+        (Agent::new(fixtures::HOST), frame(u64::MAX, GUEST, 0x88cc, &[7; 50]));
+    let mut copies = |interface, bytes: &[u8]| {
+        let sent = agent.receive(interface, bytes);
+        assert!(sent.iter().all(|(_, frame)| frame.ends_with(&broadcast)));
+        let mut places: Vec<String> = sent
+            .into_iter()
+            .map(|(port, frame)| if port == "eth0" { frame[33].to_string() } else { port })
+            .collect();
+        places.sort();
+        places
+    };
+    assert_eq!(copies("tap3", &broadcast), ["2", "6", "tap4"]);
+    assert_eq!(
+        copies(
+            "eth0",
+            &from_fabric(&ip("192.0.2.2", "192.0.2.1:4789").udp(&vxlan(120, &broadcast)))
+        ),
+        ["tap3", "tap4"]
+    );
+}

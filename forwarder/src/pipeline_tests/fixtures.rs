@@ -13,6 +13,7 @@ pub const HOST: &str = r#"
       { name = "red", label = 100, vni = 0xaa42eb, gateways = ["10.0.1.1/24", "fd00:1::1/64"] },
       { name = "blue", label = 110 },
       { name = "green", label = 1048575 },
+      { name = "lan", label = 120, vni = 120, layer = 2 },
     ]
     port = [
       { name = "tap0", vrf = "red", mac = "02:00:00:00:00:0a", addresses = ["10.0.1.2", "fd00:1::2"], label = 101 },
@@ -20,6 +21,8 @@ pub const HOST: &str = r#"
       { name = "tap2", vrf = "blue", mac = "02:00:00:00:00:0c", addresses = ["10.0.1.2", "10.9.0.2"] },
       { name = "left", interface = "trunk", vlan = 10, vrf = "red", kind = "service", mac = "02:00:00:00:00:0d" },
       { name = "right", interface = "trunk", vlan = 20, vrf = "blue", kind = "service", mac = "02:00:00:00:00:0e" },
+      { name = "tap3", vrf = "lan", mac = "02:00:00:00:00:0a", addresses = ["10.2.0.2", "fd02::2"] },
+      { name = "tap4", vrf = "lan", mac = "02:00:00:00:02:04", addresses = ["10.2.0.4"] },
     ]
     route = [
       { vrf = "red", prefix = "10.0.2.0/24", via = [{ remote = "192.0.2.2", label = 200 }] },
@@ -37,6 +40,10 @@ pub const HOST: &str = r#"
         { remote = "192.0.2.2", label = 801, weight = 3 }, { remote = "192.0.2.3", label = 802 }, { port = "tap1" },
       ] },
       { vrf = "red", prefix = "10.9.0.0/16", via = [{ vrf = "green" }] },
+      { vrf = "lan", prefix = "02:00:00:00:02:05", via = [{ remote = "192.0.2.2", vni = 220 }] },
+      { vrf = "lan", prefix = "any-mac", via = [{ remote = "192.0.2.3", label = 320 }] },
+      { vrf = "lan", prefix = "flood", via = [{ remote = "192.0.2.2", vni = 220 }, { remote = "192.0.2.6", vni = 620 }] },
+      { vrf = "lan", prefix = "10.2.0.5/32", via = [{ mac = "02:00:00:00:02:05" }] },
       { vrf = "green", prefix = "10.9.0.0/16", via = [{ vrf = "blue" }] },
       { vrf = "blue", prefix = "10.9.9.0/24", via = [{ vrf = "red" }] },
     ]
@@ -210,6 +217,15 @@ fn encapsulation(f: &mut Fixtures) {
             expected,
         );
     }
+    let signed = |flow: Ip| flow.tcp(2, &[2, 4, 0x23, 0x28, 29, 4, 1, 1]);
+    f.guest("an MSS under TCP-AO stays", &signed(flow), tunnel(flow, 6, &signed(flow.ttl(63))));
+    let covered = |flow: Ip| {
+        flow.carrying(
+            51,
+            &[&[6, 1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1], &flow.tcp(2, &mss(&[], 9000))[40..]].concat(),
+        )
+    };
+    f.guest("and so does one under AH", &covered(flow6), tunnel(flow6, 6, &covered(flow6.ttl(63))));
     let back = flow.reversed();
     let syn_ack = from_remote("192.0.2.2", 100, &back.tcp(18, &mss(&[], 1460)));
     f.add(
@@ -344,6 +360,11 @@ fn decapsulation(f: &mut Fixtures) {
         (
             "inner multicast",
             plain(&mpls(&[101], &ip("10.0.2.2", "224.0.0.1").udp(DATA))),
+            NotRoutable,
+        ),
+        (
+            "an inner source of loopback",
+            plain(&mpls(&[101], &ip("127.0.0.1", "10.0.1.2").udp(DATA))),
             NotRoutable,
         ),
         ("an inner TTL of 1", plain(&mpls(&[101], &flow.ttl(1).udp(DATA))), TtlExpired),
@@ -512,9 +533,84 @@ fn neighbours(f: &mut Fixtures) {
     f.guest("a guest's router advertisement goes nowhere", &rogue, dropped(NeighbourUnanswered));
 }
 
+fn bridging(f: &mut Fixtures) {
+    const LOCAL: u64 = 0x0200_0000_0204;
+    const REMOTE: u64 = 0x0200_0000_0205;
+    const UNKNOWN: u64 = 0x0200_0000_0299;
+    // A TTL of 1 shows that nothing is routed.
+    let flow = ip("10.2.0.2", "10.2.0.5").ttl(1);
+    let to = |mac| ethernet(mac, GUEST, &flow.udp(DATA));
+    f.add(
+        "a frame reaches a local station as it is",
+        "tap3",
+        to(LOCAL),
+        Outcome::Sent("tap4".into(), to(LOCAL)),
+    );
+    let tunnel = outer("192.0.2.2:4789", flow, 17).udp_without_checksum(&vxlan(220, &to(REMOTE)));
+    f.add("and a remote one in VXLAN", "tap3", to(REMOTE), sent(&tunnel));
+    let labelled =
+        |label: u32, frame: &[u8]| [&(label << 12 | 0x101).to_be_bytes()[..], frame].concat();
+    let tunnel =
+        outer("192.0.2.3:6635", flow, 17).udp_without_checksum(&labelled(320, &to(UNKNOWN)));
+    f.add("the default MAC route takes the rest, here in MPLS", "tap3", to(UNKNOWN), sent(&tunnel));
+    f.add("a broadcast is left to the agent", "tap3", to(u64::MAX), dropped(NotFlooded));
+    f.add(
+        "a station cannot forge its MAC",
+        "tap3",
+        ethernet(LOCAL, REMOTE, &flow.udp(DATA)),
+        dropped(ForgedSource),
+    );
+    f.add(
+        "nor its address",
+        "tap3",
+        ethernet(LOCAL, GUEST, &ip("10.2.0.9", "10.2.0.4").udp(DATA)),
+        dropped(ForgedSource),
+    );
+    f.add("nor be answered by itself", "tap3", to(GUEST), dropped(WrongMac));
+
+    let frames = [
+        ethernet(GUEST, REMOTE, &flow.reversed().udp(DATA)),
+        ethernet(GUEST, REMOTE, &ip("fd02::5", "fd02::2").udp(DATA)),
+        frame(GUEST, REMOTE, 0x88cc, &[7; 50]),
+    ];
+    for inner in frames {
+        let arrived = Outcome::Sent("tap3".into(), inner.clone());
+        f.fabric(
+            "a frame comes out of VXLAN",
+            &ip("192.0.2.2", "192.0.2.1:4789").udp(&vxlan(120, &inner)),
+            arrived.clone(),
+        );
+        f.fabric(
+            "and out of MPLS",
+            &ip("2001:db8::2", "2001:db8::1").carrying(47, &gre(0, &labelled(120, &inner))),
+            arrived,
+        );
+    }
+    let passing = ip("192.0.2.2", "192.0.2.1:4789").ttl(1).udp(&vxlan(120, &to(UNKNOWN)));
+    f.fabric("the tunnel's TTL ends a loop between hosts", &passing, dropped(TtlExpired));
+
+    let ask = |sender, target| frame(u64::MAX, GUEST, 0x806, &arp(1, (GUEST, sender), (0, target)));
+    for (target, mac) in [("10.2.0.4", LOCAL), ("10.2.0.5", REMOTE)] {
+        let answer = frame(GUEST, mac, 0x806, &arp(2, (mac, target), (GUEST, "10.2.0.2")));
+        f.add(
+            "ARP for a known station is answered with its MAC",
+            "tap3",
+            ask("10.2.0.2", target),
+            Outcome::Sent("tap3".into(), answer),
+        );
+    }
+    f.add("ARP for any other is flooded", "tap3", ask("10.2.0.2", "10.2.0.9"), dropped(NotFlooded));
+    f.add(
+        "ARP cannot claim another's address",
+        "tap3",
+        ask("10.2.0.4", "10.2.0.4"),
+        dropped(ForgedSource),
+    );
+}
+
 pub fn all() -> Vec<Fixture> {
     let mut fixtures = Fixtures::default();
-    for part in [encapsulation, decapsulation, local, neighbours] {
+    for part in [encapsulation, decapsulation, local, neighbours, bridging] {
         part(&mut fixtures);
     }
     fixtures.0

@@ -1,5 +1,6 @@
 //! Tests of the pipeline together with the tables that the writer makes for it.
 
+mod classifier;
 mod differential;
 mod ecmp;
 mod exceptions;

@@ -14,7 +14,6 @@ pub struct Member {
     pub fingerprint: u32,
 }
 
-/// Leaves the label out, so that the two sides of an instance agree on it.
 fn place(hop: &Hop) -> u64 {
     let (kind, hash) = match hop {
         Hop::Remote(remote) => {
@@ -23,11 +22,14 @@ fn place(hop: &Hop) -> u64 {
         }
         Hop::Port(name) => (3, stable_hash(name.as_bytes())),
         Hop::Vrf(name) => (4, stable_hash(name.as_bytes())),
+        Hop::Station(mac) => (5, mac.number()),
     };
     // The top bit keeps these apart from orders.
     mix(hash.wrapping_add(kind)) | 1 << 63
 }
 
+/// The identity of a member without `order`. It depends on no other member, or adding one could
+/// move flows between those that stay.
 fn whole(hop: &Hop) -> u64 {
     let Hop::Remote(remote) = hop else { return place(hop) };
     let header = match remote.header {
@@ -42,25 +44,12 @@ fn whole(hop: &Hop) -> u64 {
 
 /// The members in the order in which the datapath reads them, whatever order they were listed in.
 pub fn members(paths: &Paths, host_salt: u32) -> Vec<Member> {
-    let mut sorted: Vec<&Via> = paths.via.iter().collect();
-    sorted.sort_unstable_by_key(|via| &via.hop);
-    let mut previous = None;
     let member = |via: &Via| {
-        let identity = via.order.map_or_else(
-            // Of several labels on one host, only the lowest goes by the address alone.
-            || {
-                if previous.replace(place(&via.hop)) == Some(place(&via.hop)) {
-                    whole(&via.hop)
-                } else {
-                    place(&via.hop)
-                }
-            },
-            u64::from,
-        );
+        let identity = via.order.map_or_else(|| whole(&via.hop), u64::from);
         let seed = hash::seed(identity, paths.salt.unwrap_or(host_salt));
         Member { via: via.clone(), seed, fingerprint: whole(&via.hop) as u32 }
     };
-    let mut members: Vec<Member> = sorted.into_iter().map(member).collect();
+    let mut members: Vec<Member> = paths.via.iter().map(member).collect();
     members.sort_unstable_by_key(|member| (member.via.priority, member.seed));
     members
 }

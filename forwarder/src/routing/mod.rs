@@ -10,7 +10,7 @@ use crate::state::fault::Fault;
 use crate::state::model::{Capacity, Hop, Paths, Via};
 use crate::state::site::{Owner, Site};
 use crate::state::store::{Change, Part, Source, differences};
-use crate::state::types::{Name, Prefix};
+use crate::state::types::{Destination, Name, Prefix};
 
 /// What a prefix's packets meet.
 #[derive(Clone, Debug, PartialEq)]
@@ -35,7 +35,7 @@ pub struct Router {
 /// What an update did to the state.
 pub struct Update {
     /// The prefixes whose route may have changed, in order.
-    pub touched: Vec<(Name, Prefix)>,
+    pub touched: Vec<(Name, Destination)>,
     source: Source,
     undo: Vec<Change>,
     old_site: Arc<Site>,
@@ -111,6 +111,15 @@ impl Router {
             ("vrfs", self.site.vrfs.len(), capacity.vrfs),
             ("ports", self.site.ports.len(), capacity.ports),
             ("routes", self.route_count(), capacity.routes),
+            (
+                "rules",
+                if site_changed {
+                    self.site.vrfs.values().map(|vrf| vrf.rules.len()).sum()
+                } else {
+                    0
+                },
+                capacity.rules,
+            ),
         ];
         if let Some((key, count, limit)) =
             limits.into_iter().find(|(_, count, limit)| *count > *limit as usize)
@@ -118,11 +127,8 @@ impl Router {
             return Err(Fault::full(key, format_args!("is {limit}, and the state has {count}")));
         }
 
-        // Only these can spoil a route that the changes do not name.
         let all_routes = || self.parts.iter().flat_map(Part::routes);
-        if changes.iter().any(|change| {
-            matches!(change, Change::Host(_) | Change::Vrf(_, None) | Change::Port(_, None))
-        }) {
+        if site_changed && self.site.may_spoil_routes(old) {
             all_routes()
                 .try_for_each(|(vrf, prefix, paths)| self.site.check_route(vrf, prefix, paths))?;
         }
@@ -139,7 +145,7 @@ impl Router {
         Ok(())
     }
 
-    pub fn select(&self, vrf: &Name, prefix: Prefix) -> Option<Selected> {
+    pub fn select(&self, vrf: &Name, prefix: Destination) -> Option<Selected> {
         let given = Source::ALL
             .iter()
             .find_map(|source| Some((source, self.part(*source).route(vrf, prefix)?)));
@@ -147,6 +153,9 @@ impl Router {
             (None, None) => return None,
             (None, Some((source, paths))) => (source.word(), Entry::Paths(Arc::clone(paths))),
             (Some(Owner::Gateway), _) => ("gateway", Entry::Gateway),
+            (Some(Owner::Station(_, mac)), _) => {
+                ("port", Entry::Paths(Arc::new(Paths::to(Hop::Station(*mac)))))
+            }
             (Some(Owner::Port(port)), given) => {
                 ("port", Entry::Paths(Arc::new(port_first(port, given.map(|(_, paths)| &**paths)))))
             }
@@ -155,13 +164,13 @@ impl Router {
     }
 
     /// Every prefix that has a route in the VRF.
-    pub fn prefixes(&self, vrf: &Name) -> BTreeSet<Prefix> {
+    pub fn prefixes(&self, vrf: &Name) -> BTreeSet<Destination> {
         let given = self
             .parts
             .iter()
             .filter_map(|part| part.routes.get(vrf))
             .flat_map(|routes| routes.keys());
-        let lowest = Prefix::containing(ipnet::Ipv4Net::default().into());
+        let lowest = Destination::Ip(Prefix::containing(ipnet::Ipv4Net::default().into()));
         let own = self
             .site
             .addresses
@@ -172,7 +181,8 @@ impl Router {
 }
 
 /// A port's own address leads to the port. A route for the same prefix stands by while the port
-/// is up, and so follows a guest that has moved to another host.
+/// is up, and so follows a guest that has moved to another host. Flows are not pinned to it,
+/// because they must come back when the guest does.
 fn port_first(port: &Name, route: Option<&Paths>) -> Paths {
     let hop = Hop::Port(port.clone());
     match route {
@@ -181,7 +191,11 @@ fn port_first(port: &Name, route: Option<&Paths>) -> Paths {
         Some(route) => {
             let standby =
                 route.via.iter().map(|via| Via { priority: via.priority + 1, ..via.clone() });
-            Paths { via: std::iter::once(Via::to(hop)).chain(standby).collect(), ..*route }
+            Paths {
+                via: std::iter::once(Via::to(hop)).chain(standby).collect(),
+                sticky: false,
+                ..*route
+            }
         }
     }
 }

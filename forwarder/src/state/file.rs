@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -11,7 +12,7 @@ use super::fault::{Fault, suggestion};
 use super::model::Capacity;
 use super::parse;
 use super::store::Part;
-use super::types::Prefix;
+use super::types::Destination;
 use crate::proto;
 
 /// Well above a file of a million routes.
@@ -76,6 +77,21 @@ fn helpful(message: &str) -> String {
     message.replace("missing field", "missing key").replace("u32", "a number from 0 to 4294967295")
 }
 
+/// A list of ports, each a number or a range in quotes.
+pub fn ports<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "a port like 443 or a range like \"8000-8099\"")]
+    enum Item {
+        Number(i64),
+        Text(String),
+    }
+    let text = |item| match item {
+        Item::Number(number) => number.to_string(),
+        Item::Text(text) => text,
+    };
+    Ok(Vec::deserialize(deserializer)?.into_iter().map(text).collect())
+}
+
 impl File {
     pub fn open(path: &Path) -> Result<Self> {
         Self::new(&path.display().to_string(), read_bytes(path)?)
@@ -84,6 +100,10 @@ impl File {
     pub fn new(name: &str, bytes: Vec<u8>) -> Result<Self> {
         let text = decode(bytes).map_err(|cause| anyhow!("{name}:{cause}"))?;
         Ok(Self { name: name.into(), text })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
     }
 
     pub fn deserialize<T: DeserializeOwned>(&self) -> Result<T> {
@@ -127,7 +147,7 @@ impl File {
                     .and_then(|value| value.get_ref().as_str())
                     .unwrap_or_default();
                 text.trim() == wanted
-                    || text.parse::<Prefix>().is_ok_and(|prefix| prefix.to_string() == *wanted)
+                    || text.parse::<Destination>().is_ok_and(|prefix| prefix.to_string() == *wanted)
             })
         };
         let entry = match (table.get_ref().as_array(), fault.index) {

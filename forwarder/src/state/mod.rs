@@ -8,6 +8,7 @@ pub mod file;
 pub mod model;
 pub mod parse;
 pub mod render;
+pub mod rule;
 pub mod site;
 pub mod store;
 pub mod types;

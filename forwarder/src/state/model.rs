@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use forwarder_ebpf::hash::field;
 use ipnet::IpNet;
 
+use super::rule::Rule;
 use super::types::{Label, Mac, Name, Prefix, Vni, keywords};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -25,6 +26,9 @@ pub struct Host {
     pub flow_tcp_idle: u32,
     pub flow_tcp_closed: u32,
     pub exception_rate: u32,
+    pub bfd: bool,
+    pub bfd_interval: u32,
+    pub bfd_multiplier: u8,
 }
 
 impl Host {
@@ -46,11 +50,19 @@ pub struct Capacity {
     pub routes: u32,
     pub flows: u32,
     pub tunnels: u32,
+    pub rules: u32,
 }
 
 impl Default for Capacity {
     fn default() -> Self {
-        Self { vrfs: 4096, ports: 4096, routes: 1 << 20, flows: 1 << 20, tunnels: 1 << 14 }
+        Self {
+            vrfs: 4096,
+            ports: 4096,
+            routes: 1 << 20,
+            flows: 1 << 20,
+            tunnels: 1 << 14,
+            rules: 1 << 14,
+        }
     }
 }
 
@@ -63,9 +75,30 @@ pub struct Vrf {
     pub dns: Vec<IpAddr>,
     pub mtu: Option<u32>,
     pub max_flows: Option<u32>,
+    /// Layer 2.
+    pub bridged: bool,
+    pub reply_vrf: Option<Name>,
+    pub rules: Vec<Rule>,
 }
 
 impl Vrf {
+    /// With every default.
+    pub fn named(name: Name) -> Self {
+        let (gateways, dns, rules) = Default::default();
+        Self {
+            name,
+            label: None,
+            vni: None,
+            gateways,
+            dns,
+            mtu: None,
+            max_flows: None,
+            bridged: false,
+            reply_vrf: None,
+            rules,
+        }
+    }
+
     /// The gateway whose subnet holds `address`.
     pub fn gateway_of(&self, address: IpAddr) -> Option<IpNet> {
         self.gateways.iter().copied().find(|gateway| gateway.contains(&address))
@@ -100,6 +133,38 @@ pub struct Port {
     pub interface: Name,
     pub vlan: Option<u16>,
     pub autoconfigure: bool,
+    pub neighbour: Option<IpAddr>,
+    pub check: Option<Check>,
+}
+
+impl Port {
+    /// With every default.
+    pub fn named(name: Name, vrf: Name) -> Self {
+        Self {
+            interface: name.clone(),
+            name,
+            vrf,
+            kind: PortKind::Guest,
+            mac: None,
+            addresses: Vec::new(),
+            label: None,
+            vni: None,
+            mode: Mode::Auto,
+            vlan: None,
+            autoconfigure: true,
+            neighbour: None,
+            check: None,
+        }
+    }
+}
+
+/// A ping that leaves by a port, and must be answered there.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Check {
+    pub source: IpAddr,
+    pub target: IpAddr,
+    /// Other ports that fail with this one.
+    pub with: Vec<Name>,
 }
 
 keywords!(HashField {
@@ -158,6 +223,8 @@ pub enum Hop {
     Remote(Remote),
     Port(Name),
     Vrf(Name),
+    /// The MAC that answers for an address in a layer-2 VRF.
+    Station(Mac),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

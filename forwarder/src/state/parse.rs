@@ -7,16 +7,19 @@ use std::sync::Arc;
 
 use ahash::AHashSet;
 use forwarder_ebpf::hash::field;
-use forwarder_ebpf::layout::MAX_MEMBERS;
+use forwarder_ebpf::layout::{MAX_MEMBERS, MAX_RULES};
 use ipnet::IpNet;
 
 use super::fault::{AtKey, Fault, Problem, Subject};
 use super::model::{
-    Capacity, Encap, HashField, Header, Hop, Host, Mode, Paths, Port, PortKind, Remote, Via, Vrf,
+    Capacity, Check, Encap, HashField, Header, Hop, Host, Mode, Paths, Port, PortKind, Remote, Via,
+    Vrf,
 };
+use super::rule::Rule;
 use super::store::{Change, Part};
 use super::types::{
-    Label, Mac, Name, Prefix, Vni, in_range, interface_name, ip_address, ip_network, unicast,
+    Destination, Label, Mac, Name, Prefix, Vni, in_range, interface_name, ip_address, ip_network,
+    unicast,
 };
 use crate::proto;
 
@@ -89,6 +92,9 @@ pub fn host(raw: &proto::Host) -> Result<Host, Problem> {
         flow_tcp_closed: number(raw.flow_tcp_closed, "flow_tcp_closed", 1..=A_WEEK)?.unwrap_or(10),
         exception_rate: number(raw.exception_rate, "exception_rate", 1..=10_000_000)?
             .unwrap_or(10_000),
+        bfd: raw.bfd.unwrap_or(false),
+        bfd_interval: number(raw.bfd_interval, "bfd_interval", 10..=60_000)?.unwrap_or(150),
+        bfd_multiplier: number(raw.bfd_multiplier, "bfd_multiplier", 2..=255)?.unwrap_or(4) as u8,
     };
     at_most(&host.fabric, Host::MAX_FABRIC as usize, "fabric")?;
     at_most(&host.accept_udp_ports, 3, "accept_udp_ports")?;
@@ -113,6 +119,7 @@ pub fn capacity(raw: Option<&proto::Capacity>) -> Result<Capacity, Fault> {
             routes: number(raw.routes, "routes", 1..=4_000_000)?.unwrap_or(default.routes),
             flows: number(raw.flows, "flows", 16..=1 << 24)?.unwrap_or(default.flows),
             tunnels: number(raw.tunnels, "tunnels", 1..=1 << 20)?.unwrap_or(default.tunnels),
+            rules: number(raw.rules, "rules", 1..=1 << 20)?.unwrap_or(default.rules),
         })
     };
     parse().map_err(|problem: Problem| problem.about(Subject::table("capacity")))
@@ -125,6 +132,16 @@ pub fn gateway(text: &str) -> Result<IpNet, String> {
 
 pub fn vrf(raw: &proto::Vrf) -> Result<Vrf, Problem> {
     at_most(&raw.dns, MAX_DNS_SERVERS, "dns")?;
+    at_most(&raw.rule, MAX_RULES, "rule")?;
+    let rules = raw
+        .rule
+        .iter()
+        .enumerate()
+        .map(|(item, rule)| Rule::parse(rule).map_err(|problem| problem.inside("rule", item)));
+    let bridged = number(raw.layer, "layer", 2..=3)? == Some(2);
+    if bridged && !(raw.gateways.is_empty() && raw.rule.is_empty()) {
+        return Err(Problem::new("layer", "a layer-2 VRF has neither gateways nor rules"));
+    }
     Ok(Vrf {
         name: raw.name.parse().at("name")?,
         label: raw.label.map(Label::new).transpose().at("label")?,
@@ -133,12 +150,24 @@ pub fn vrf(raw: &proto::Vrf) -> Result<Vrf, Problem> {
         dns: list(&raw.dns, "dns", host_address)?,
         mtu: number(raw.mtu, "mtu", 576..=9216)?,
         max_flows: raw.max_flows,
+        bridged,
+        reply_vrf: optional(&raw.reply_vrf, "reply_vrf")?,
+        rules: rules.collect::<Result<_, _>>()?,
     })
 }
 
 fn port_address(text: &str) -> Result<Prefix, String> {
     let prefix: Prefix = text.parse()?;
     prefix.host().map_or(Ok(prefix), |address| unicast(address).map(Prefix::from))
+}
+
+fn check(raw: &proto::Check) -> Result<Check, Problem> {
+    let (source, target) =
+        (host_address(&raw.source).at("source")?, host_address(&raw.target).at("target")?);
+    if source.is_ipv6() != target.is_ipv6() {
+        return Err(Problem::new("target", "is not in the family of `source`"));
+    }
+    Ok(Check { source, target, with: list(&raw.with, "with", str::parse)? })
 }
 
 pub fn port(raw: &proto::Port) -> Result<Port, Problem> {
@@ -159,6 +188,13 @@ pub fn port(raw: &proto::Port) -> Result<Port, Problem> {
         },
         vlan: number(raw.vlan, "vlan", 1..=4094)?.map(|vlan| vlan as u16),
         autoconfigure: raw.autoconfigure.unwrap_or(kind == PortKind::Guest),
+        neighbour: raw.neighbour.as_deref().map(host_address).transpose().at("neighbour")?,
+        check: raw
+            .check
+            .as_ref()
+            .map(check)
+            .transpose()
+            .map_err(|problem| Problem { item: None, ..problem.inside("check", 0) })?,
     };
     if port.vlan.is_some() && port.mode == Mode::Xdp {
         return Err(Problem::new(
@@ -200,6 +236,7 @@ fn via(raw: &proto::Via) -> Result<Via, Problem> {
                 "`label`, `vni`, `encap` and `mac` go only with `remote`",
             ));
         }
+        (None, None, None) if raw.mac.is_some() => Hop::Station(raw.mac().parse().at("mac")?),
         (None, Some(port), None) => Hop::Port(port.parse().at("port")?),
         (None, None, Some(vrf)) => Hop::Vrf(vrf.parse().at("vrf")?),
         _ => {
@@ -244,7 +281,7 @@ pub struct Parser {
 }
 
 impl Parser {
-    fn route_key(&mut self, vrf: &str, prefix: &str) -> Result<(Name, Prefix), Problem> {
+    fn route_key(&mut self, vrf: &str, prefix: &str) -> Result<(Name, Destination), Problem> {
         let name = match self.last_vrf.take() {
             Some(name) if *name == *vrf => name,
             _ => vrf.parse().at("vrf")?,

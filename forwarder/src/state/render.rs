@@ -1,8 +1,11 @@
 //! From the model back to the schema, with every default spelt out.
 
+use std::fmt::Write;
+
 use super::model::{Capacity, Encap, HashField, Header, Hop, Host, Paths, Port, Via, Vrf};
-use super::store::Part;
-use super::types::{Label, Name, Prefix, Vni};
+use super::rule::Rule;
+use super::store::{Change, Part};
+use super::types::{Destination, Label, Name, Prefix, Vni};
 use crate::proto;
 
 pub fn texts<T: ToString>(items: &[T]) -> Vec<String> {
@@ -30,16 +33,20 @@ fn host(host: &Host) -> proto::Host {
         flow_tcp_idle: Some(host.flow_tcp_idle),
         flow_tcp_closed: Some(host.flow_tcp_closed),
         exception_rate: Some(host.exception_rate),
+        bfd: Some(host.bfd),
+        bfd_interval: Some(host.bfd_interval),
+        bfd_multiplier: Some(host.bfd_multiplier.into()),
     }
 }
 
-fn capacity(Capacity { vrfs, ports, routes, flows, tunnels }: Capacity) -> proto::Capacity {
+fn capacity(Capacity { vrfs, ports, routes, flows, tunnels, rules }: Capacity) -> proto::Capacity {
     proto::Capacity {
         vrfs: Some(vrfs),
         ports: Some(ports),
         routes: Some(routes),
         flows: Some(flows),
         tunnels: Some(tunnels),
+        rules: Some(rules),
     }
 }
 
@@ -52,6 +59,9 @@ fn vrf(vrf: &Vrf) -> proto::Vrf {
         dns: texts(&vrf.dns),
         mtu: vrf.mtu,
         max_flows: vrf.max_flows,
+        layer: Some(if vrf.bridged { 2 } else { 3 }),
+        reply_vrf: text(vrf.reply_vrf.as_ref()),
+        rule: vrf.rules.iter().map(Rule::render).collect(),
     }
 }
 
@@ -69,6 +79,12 @@ fn port(port: &Port) -> proto::Port {
         interface: Some(port.interface.to_string()),
         vlan: port.vlan.map(u32::from),
         autoconfigure: Some(port.autoconfigure),
+        neighbour: text(port.neighbour),
+        check: port.check.as_ref().map(|check| proto::Check {
+            source: check.source.to_string(),
+            target: check.target.to_string(),
+            with: texts(&check.with),
+        }),
     }
 }
 
@@ -82,6 +98,7 @@ pub fn via(via: &Via) -> proto::Via {
     match &via.hop {
         Hop::Port(name) => raw.port = Some(name.to_string()),
         Hop::Vrf(name) => raw.vrf = Some(name.to_string()),
+        Hop::Station(mac) => raw.mac = Some(mac.to_string()),
         Hop::Remote(remote) => {
             let (encap, label, vni, mac) = match remote.header {
                 Header::MplsUdp(label) => (Encap::MplsUdp, Some(label.get()), None, None),
@@ -103,7 +120,7 @@ pub fn hash_fields(bits: u8) -> Vec<String> {
         .collect()
 }
 
-fn route(vrf: &Name, prefix: Prefix, paths: &Paths) -> proto::Route {
+fn route(vrf: &Name, prefix: Destination, paths: &Paths) -> proto::Route {
     proto::Route {
         vrf: vrf.to_string(),
         prefix: prefix.to_string(),
@@ -122,4 +139,41 @@ pub fn part(part: &Part, limits: Option<Capacity>) -> proto::State {
         port: part.ports.values().map(|entry| port(entry)).collect(),
         route: part.routes().map(|(vrf, prefix, paths)| route(vrf, prefix, paths)).collect(),
     }
+}
+
+/// `None` for deleting the host, which only a whole state can say.
+pub fn change(change: &Change) -> Option<proto::Change> {
+    use proto::change::Change as Raw;
+    let raw = match change {
+        Change::Host(entry) => Raw::PutHost(host(entry.as_ref()?)),
+        Change::Vrf(_, Some(entry)) => Raw::PutVrf(vrf(entry)),
+        Change::Vrf(name, None) => Raw::DeleteVrf(name.to_string()),
+        Change::Port(_, Some(entry)) => Raw::PutPort(port(entry)),
+        Change::Port(name, None) => Raw::DeletePort(name.to_string()),
+        Change::Route(vrf, prefix, Some(paths)) => Raw::PutRoute(route(vrf, *prefix, paths)),
+        Change::Route(vrf, prefix, None) => {
+            Raw::DeleteRoute(proto::RouteKey { vrf: vrf.to_string(), prefix: prefix.to_string() })
+        }
+    };
+    Some(proto::Change { change: Some(raw) })
+}
+
+/// A next hop in a few words.
+pub fn describe(via: &proto::Via) -> String {
+    let mut text = match (&via.remote, &via.port, &via.vrf) {
+        (Some(remote), ..) if via.vni.is_some() => format!("{remote} vxlan {}", via.vni()),
+        (Some(remote), ..) => format!("{remote} {} {}", via.encap(), via.label()),
+        (_, Some(port), _) => format!("port {port}"),
+        (.., Some(vrf)) => format!("vrf {vrf}"),
+        _ => format!("mac {}", via.mac()),
+    };
+    let details = [
+        ("order", via.order),
+        ("weight", via.weight.filter(|weight| *weight != 1)),
+        ("priority", via.priority.filter(|priority| *priority != 0)),
+    ];
+    for (key, value) in details {
+        let _ = value.map(|value| write!(text, " {key} {value}"));
+    }
+    text
 }

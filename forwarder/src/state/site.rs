@@ -5,15 +5,18 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::fault::{Fault, Problem, Subject, unknown};
-use super::model::{Hop, Host, Mode, Paths, Port, Vrf};
+use super::model::{Hop, Host, Mode, Paths, Port, PortKind, Vrf};
+use super::rule::Action;
 use super::store::Part;
-use super::types::{Label, Name, Prefix, Vni};
+use super::types::{Destination, Label, Mac, Name, Vni};
 
 /// Whose address a prefix is.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Owner {
     Gateway,
     Port(Name),
+    /// An address of a port in a layer-2 VRF.
+    Station(Name, Mac),
 }
 
 #[derive(Debug, Default)]
@@ -25,7 +28,7 @@ pub struct Site {
     pub labels: BTreeMap<Label, Hop>,
     pub vnis: BTreeMap<Vni, Hop>,
     /// By VRF and prefix.
-    pub addresses: BTreeMap<(Name, Prefix), Owner>,
+    pub addresses: BTreeMap<(Name, Destination), Owner>,
 }
 
 const SHARED: &str = "is defined both in the host file and over the API";
@@ -48,6 +51,7 @@ fn describe(hop: &Hop) -> String {
         Hop::Port(name) => Subject::named("port", name).to_string(),
         Hop::Vrf(name) => Subject::named("vrf", name).to_string(),
         Hop::Remote(remote) => remote.address.to_string(),
+        Hop::Station(mac) => mac.to_string(),
     }
 }
 
@@ -98,20 +102,63 @@ impl Site {
             return Err(Problem::new("", "needs a [host] with an `address`"));
         }
         self.claim_numbers(vrf.label, vrf.vni, &Hop::Vrf(vrf.name.clone()))?;
-        let addresses = vrf.gateways.iter().map(|gateway| Prefix::from(gateway.addr()));
+        let addresses = vrf.gateways.iter().map(|gateway| Destination::Ip(gateway.addr().into()));
+        if let Some(reply) = &vrf.reply_vrf {
+            self.find_peer_vrf(vrf, reply, "reply_vrf")?;
+        }
+        for (item, rule) in vrf.rules.iter().enumerate() {
+            if let Action::Steer(name) = &rule.action {
+                self.find_peer_vrf(vrf, name, "vrf")
+                    .map_err(|problem| problem.inside("rule", item))?;
+            }
+        }
         self.claim_addresses(&vrf.name, addresses, &Owner::Gateway, "gateways")
     }
 
     fn add_port(&mut self, port: &Port) -> Result<(), Problem> {
-        self.find_vrf(&port.vrf, "vrf")?;
+        let bridged = self.find_vrf(&port.vrf, "vrf")?.bridged;
+        if let Some(missing) = port
+            .check
+            .iter()
+            .flat_map(|check| &check.with)
+            .find(|name| !self.ports.contains_key(*name))
+        {
+            return Err(Problem::new(
+                "check",
+                unknown("port", missing, self.ports.keys().map(|name| &**name)),
+            ));
+        }
         for (name, key) in [(&port.name, "name"), (&port.interface, "interface")] {
             if self.fabric().contains(name) {
                 return Err(Problem::new(key, format!("{:?} is in host.fabric", &**name)));
             }
         }
         self.claim_numbers(port.label, port.vni, &Hop::Port(port.name.clone()))?;
-        let owner = Owner::Port(port.name.clone());
-        self.claim_addresses(&port.vrf, port.addresses.iter().copied(), &owner, "addresses")
+        let mut owner = Owner::Port(port.name.clone());
+        match (bridged, port.mac) {
+            (true, _) if port.check.is_some() => {
+                return Err(Problem::new("check", "needs a layer-3 VRF"));
+            }
+            (true, Some(mac)) => {
+                self.claim_addresses(
+                    &port.vrf,
+                    [Destination::Mac(mac)].into_iter(),
+                    &owner,
+                    "mac",
+                )?;
+                owner = Owner::Station(port.name.clone(), mac);
+            }
+            (true, None) if port.kind == PortKind::Guest || !port.addresses.is_empty() => {
+                return Err(Problem::new("", "a guest in a layer-2 VRF needs a `mac`"));
+            }
+            _ => {}
+        }
+        self.claim_addresses(
+            &port.vrf,
+            port.addresses.iter().copied().map(Destination::Ip),
+            &owner,
+            "addresses",
+        )
     }
 
     fn claim_numbers(
@@ -139,7 +186,7 @@ impl Site {
     fn claim_addresses(
         &mut self,
         vrf: &Name,
-        prefixes: impl Iterator<Item = Prefix>,
+        prefixes: impl Iterator<Item = Destination>,
         owner: &Owner,
         key: &'static str,
     ) -> Result<(), Problem> {
@@ -147,7 +194,7 @@ impl Site {
             let other = match self.addresses.insert((vrf.clone(), prefix), owner.clone()) {
                 None => continue,
                 Some(Owner::Gateway) => "the gateway".into(),
-                Some(Owner::Port(name)) => describe(&Hop::Port(name)),
+                Some(Owner::Port(name) | Owner::Station(name, _)) => describe(&Hop::Port(name)),
             };
             return Err(
                 Problem::new("", format!("{prefix} also belongs to {other}")).inside(key, item)
@@ -156,33 +203,69 @@ impl Site {
         Ok(())
     }
 
-    fn find_vrf(&self, name: &str, key: &'static str) -> Result<(), Problem> {
-        if self.vrfs.contains_key(name) {
-            return Ok(());
-        }
-        Err(Problem::new(key, unknown("VRF", name, self.vrfs.keys().map(|name| &**name))))
+    fn find_vrf(&self, name: &str, key: &'static str) -> Result<&Arc<Vrf>, Problem> {
+        self.vrfs.get(name).ok_or_else(|| {
+            Problem::new(key, unknown("VRF", name, self.vrfs.keys().map(|name| &**name)))
+        })
     }
 
-    pub fn check_route(&self, vrf: &Name, prefix: Prefix, paths: &Paths) -> Result<(), Fault> {
+    /// Packets cannot pass between the layers.
+    fn find_peer_vrf(&self, from: &Vrf, name: &str, key: &'static str) -> Result<(), Problem> {
+        if self.find_vrf(name, key)?.bridged == from.bridged {
+            return Ok(());
+        }
+        Err(Problem::new(key, format!("VRF {name:?} is of another layer")))
+    }
+
+    pub fn check_route(
+        &self,
+        name: &Name,
+        prefix: Destination,
+        paths: &Paths,
+    ) -> Result<(), Fault> {
         let check = || {
-            self.find_vrf(vrf, "vrf")?;
-            if self.addresses.get(&(vrf.clone(), prefix)) == Some(&Owner::Gateway) {
+            let vrf = self.find_vrf(name, "vrf")?;
+            if self.addresses.get(&(name.clone(), prefix)) == Some(&Owner::Gateway) {
                 return Err(Problem::new("prefix", "is the gateway's address"));
             }
+            let all = |wanted: fn(&Hop) -> bool| paths.via.iter().all(|via| wanted(&via.hop));
+            let wrong = match (vrf.bridged, prefix) {
+                (true, Destination::Ip(_))
+                    if paths.via.len() == 1 && all(|hop| matches!(hop, Hop::Station(_))) =>
+                {
+                    None
+                }
+                (true, Destination::Ip(_)) => {
+                    Some("an address in a layer-2 VRF has one next hop with only a `mac`")
+                }
+                (false, Destination::AnyMac | Destination::Mac(_) | Destination::Flood) => {
+                    Some("needs a VRF with `layer = 2`")
+                }
+                (_, Destination::Flood) if !all(|hop| matches!(hop, Hop::Remote(_))) => {
+                    Some("a flood list holds only remotes")
+                }
+                _ if !all(|hop| !matches!(hop, Hop::Station(_))) => {
+                    Some("a next hop has one of `remote`, `port` and `vrf`")
+                }
+                _ => None,
+            };
+            wrong.map_or(Ok(()), |cause| Err(Problem::new("", cause)))?;
             for (item, via) in paths.via.iter().enumerate() {
                 self.check_hop(vrf, &via.hop).map_err(|problem| problem.inside("via", item))?;
             }
             Ok(())
         };
-        check().map_err(|problem| problem.about(Subject::route(vrf, prefix)))
+        check().map_err(|problem| problem.about(Subject::route(name, prefix)))
     }
 
-    fn check_hop(&self, vrf: &Name, hop: &Hop) -> Result<(), Problem> {
+    fn check_hop(&self, vrf: &Vrf, hop: &Hop) -> Result<(), Problem> {
         let cause = match hop {
-            Hop::Vrf(name) if name == vrf => "leads back into its own VRF".into(),
-            Hop::Vrf(name) => return self.find_vrf(name, ""),
-            Hop::Port(name) if self.ports.contains_key(name) => return Ok(()),
-            Hop::Port(name) => unknown("port", name, self.ports.keys().map(|name| &**name)),
+            Hop::Vrf(name) if *name == vrf.name => "leads back into its own VRF".into(),
+            Hop::Vrf(name) => return self.find_peer_vrf(vrf, name, ""),
+            Hop::Port(name) => match self.ports.get(name) {
+                Some(port) => return self.find_peer_vrf(vrf, &port.vrf, ""),
+                None => unknown("port", name, self.ports.keys().map(|name| &**name)),
+            },
             Hop::Remote(remote) => match self.endpoint(remote.address.is_ipv6()) {
                 None => format!("this host has no address in the family of {}", remote.address),
                 Some(own) if own == remote.address => {
@@ -190,8 +273,18 @@ impl Site {
                 }
                 Some(_) => return Ok(()),
             },
+            Hop::Station(_) => return Ok(()),
         };
         Err(Problem::new("", cause))
+    }
+
+    /// Whether a route that was valid under `old` may not be now.
+    pub fn may_spoil_routes(&self, old: &Self) -> bool {
+        let layer = |site: &Self, vrf: &Name| site.vrfs.get(vrf).map(|vrf| vrf.bridged);
+        let port_layer = |site: &Self, port: &Name| layer(site, &site.ports.get(port)?.vrf);
+        self.host != old.host
+            || old.vrfs.keys().any(|vrf| layer(self, vrf) != layer(old, vrf))
+            || old.ports.keys().any(|port| port_layer(self, port) != port_layer(old, port))
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::fault::Subject;
 use super::model::{Host, Paths, Port, Vrf};
-use super::types::{Name, Prefix, keywords};
+use super::types::{Destination, Name, keywords};
 
 keywords!(
     /// Who gave a part of the state. For one prefix, the earlier source's route wins.
@@ -21,7 +21,7 @@ pub enum Change {
     Host(Option<Arc<Host>>),
     Vrf(Name, Option<Arc<Vrf>>),
     Port(Name, Option<Arc<Port>>),
-    Route(Name, Prefix, Option<Arc<Paths>>),
+    Route(Name, Destination, Option<Arc<Paths>>),
 }
 
 impl Change {
@@ -42,7 +42,7 @@ impl Change {
     }
 }
 
-type Routes = BTreeMap<Prefix, Arc<Paths>>;
+type Routes = BTreeMap<Destination, Arc<Paths>>;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Part {
@@ -114,11 +114,11 @@ impl Part {
         changes
     }
 
-    pub fn route(&self, vrf: &str, prefix: Prefix) -> Option<&Arc<Paths>> {
+    pub fn route(&self, vrf: &str, prefix: Destination) -> Option<&Arc<Paths>> {
         self.routes.get(vrf)?.get(&prefix)
     }
 
-    pub fn routes(&self) -> impl Iterator<Item = (&Name, Prefix, &Arc<Paths>)> {
+    pub fn routes(&self) -> impl Iterator<Item = (&Name, Destination, &Arc<Paths>)> {
         let all = self.routes.iter();
         all.flat_map(|(vrf, routes)| {
             routes.iter().map(move |(prefix, paths)| (vrf, *prefix, paths))

@@ -18,6 +18,11 @@ pub struct Name(Arc<str>);
 impl Name {
     const MAX_LEN: usize = 128;
 
+    /// For a name that we compose from valid ones.
+    pub fn made(text: &str) -> Self {
+        Self(text.into())
+    }
+
     /// The same on every host and in every release.
     pub fn stable_hash(&self) -> u64 {
         stable_hash(self.0.as_bytes())
@@ -247,6 +252,49 @@ impl FromStr for Prefix {
 impl fmt::Display for Prefix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
+    }
+}
+
+/// What a route is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Destination {
+    Ip(Prefix),
+    /// The default route of a layer-2 VRF.
+    AnyMac,
+    Mac(Mac),
+    /// The hosts that get a copy of a layer-2 VRF's broadcasts.
+    Flood,
+}
+
+impl Destination {
+    pub fn prefix(self) -> Option<Prefix> {
+        if let Self::Ip(prefix) = self { Some(prefix) } else { None }
+    }
+}
+
+impl FromStr for Destination {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim() {
+            word if word.eq_ignore_ascii_case("any-mac") => Ok(Self::AnyMac),
+            word if word.eq_ignore_ascii_case("flood") => Ok(Self::Flood),
+            _ => text
+                .parse()
+                .map(Self::Ip)
+                .or_else(|error| text.parse().map(Self::Mac).map_err(|_| error)),
+        }
+    }
+}
+
+impl fmt::Display for Destination {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ip(prefix) => prefix.fmt(f),
+            Self::AnyMac => f.write_str("any-mac"),
+            Self::Mac(mac) => mac.fmt(f),
+            Self::Flood => f.write_str("flood"),
+        }
     }
 }
 

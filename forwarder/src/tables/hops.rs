@@ -10,7 +10,7 @@ use super::memory::Memory;
 use super::pool::Pool;
 use crate::routing::{Member, members};
 use crate::state::fault::Fault;
-use crate::state::model::{Header, Hop, Paths, Remote};
+use crate::state::model::{Header, Hop, Paths};
 use crate::state::types::{Name, to_words};
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -27,7 +27,7 @@ pub struct Hops {
     pub ports: Pool<Name>,
     pub groups: Pool<Arc<Group>>,
     pub tunnels: Pool<IpAddr>,
-    remotes: Pool<Remote>,
+    remotes: Pool<Hop>,
     members: Heap,
     /// Whether a tunnel was added or removed since this was last cleared.
     pub tunnels_changed: bool,
@@ -59,7 +59,7 @@ impl Hops {
                 self.ports.index_of(name).map(|index| Target::new(Target::PORT, index))
             }
             Hop::Vrf(name) => self.vrfs.index_of(name).map(|index| Target::new(Target::VRF, index)),
-            Hop::Remote(_) => None,
+            Hop::Remote(_) | Hop::Station(_) => None,
         };
         target.unwrap_or(Target::DISCARD)
     }
@@ -68,7 +68,11 @@ impl Hops {
     pub fn acquire(&mut self, paths: &Paths, host_salt: u32) -> Result<Target, Fault> {
         match &paths.via[..] {
             [] => Ok(Target::DISCARD),
-            [only] if !paths.sticky && only.weight != 0 => self.acquire_hop(&only.hop),
+            [only]
+                if matches!(only.hop, Hop::Station(_)) || (!paths.sticky && only.weight != 0) =>
+            {
+                self.acquire_hop(&only.hop)
+            }
             _ => {
                 let mut members = members(paths, host_salt);
                 members.truncate(MAX_MEMBERS as usize);
@@ -82,9 +86,15 @@ impl Hops {
     }
 
     fn acquire_hop(&mut self, hop: &Hop) -> Result<Target, Fault> {
-        let Hop::Remote(remote) = hop else { return Ok(self.local(hop)) };
-        let (index, first) = self.remotes.acquire(remote).ok_or_else(|| too_many("next hops"))?;
-        if first {
+        if matches!(hop, Hop::Port(_) | Hop::Vrf(_)) {
+            return Ok(self.local(hop));
+        }
+        let (index, first) = self.remotes.acquire(hop).ok_or_else(|| too_many("next hops"))?;
+        if let Hop::Station(mac) = hop {
+            self.memory.remote[index].mac.set(mac.number());
+            return Ok(Target::new(Target::STATION, index));
+        }
+        if let (Hop::Remote(remote), true) = (hop, first) {
             let tunnel = self
                 .acquire_tunnel(remote.address)
                 .inspect_err(|_| _ = self.remotes.release(index))?;
@@ -158,7 +168,9 @@ impl Hops {
 
     pub fn release(&mut self, target: Target) {
         let index = target.index();
-        if target.kind() == Target::REMOTE && self.remotes.release(index).is_some() {
+        if target.kind() == Target::STATION {
+            self.remotes.release(index);
+        } else if target.kind() == Target::REMOTE && self.remotes.release(index).is_some() {
             self.tunnels_changed |=
                 self.tunnels.release(self.memory.remote[index].tunnel.get()).is_some();
         } else if target.kind() == Target::GROUP && self.groups.release(index).is_some() {

@@ -127,7 +127,13 @@ impl Sizes {
             vrf: vrfs,
             label_pair: layout::LABELS / 2,
             // Scattered IPv6 host routes take about five cells each; the rest is for rebuilding.
-            cell: trie::root::cells(vrfs.max(ports)) + 8 * capacity.routes + 32 * ports + (1 << 16),
+            cell: trie::root::cells(vrfs.max(ports))
+                + 8 * capacity.routes
+                + 32 * capacity.rules
+                + 32 * ports
+                + (1 << 16),
+            rule_set: 4 * capacity.rules + 4096,
+            action: vrfs + 4 * capacity.rules.next_power_of_two() + 4096,
             group: capacity.routes + ports,
             member: members,
             remote: members,

@@ -1,5 +1,6 @@
 //! The shared tables as the agent sees them, and the only code that writes routes into them.
 
+mod classifiers;
 pub mod counters;
 pub mod flows;
 mod forest;

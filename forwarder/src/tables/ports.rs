@@ -1,5 +1,6 @@
 //! The entries of ports and fabric interfaces: what the state says, and what the kernel says.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::ops::Range;
 
@@ -142,11 +143,23 @@ impl Writer {
                 port.mac.or(Some(host.gateway_mac)),
             ),
         };
+        let bridged = self.site.vrfs[&port.vrf].bridged;
+        // A bridged port only needs some MAC to be known; its frames keep their own.
+        let peer = peer.or(bridged.then_some(host.gateway_mac));
+        flags |= if bridged { Entry::BRIDGED } else { 0 }
+            | if self.failed.contains(name) { Entry::FAILED } else { 0 };
+        entry.classifier.set(self.classifier_of.get(&port.vrf).map_or(0, |index| index + 1));
         entry.sender_mac.set(sender.number());
         entry.flags.set(flags | kind | if peer.is_none() { Entry::LEARN_MAC } else { 0 });
         if let Some(peer) = peer {
             entry.peer_mac.set(peer.number());
         }
+    }
+
+    /// Takes these ports out of their groups, and puts the others back.
+    pub fn set_failed(&mut self, failed: BTreeSet<Name>) {
+        let old = std::mem::replace(&mut self.failed, failed);
+        old.symmetric_difference(&self.failed).for_each(|name| self.write_port(name));
     }
 
     pub fn tunnels(&self) -> impl Iterator<Item = IpAddr> {

@@ -1,13 +1,14 @@
 //! Turns a valid state into table entries, in two steps: [`Writer::prepare`] takes all the room
 //! that the update needs without changing what packets see, and [`Writer::commit`] cannot fail.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ahash::AHashMap;
 use forwarder_ebpf::layout::{Config, Target, ticks};
 use forwarder_ebpf::trie::root;
 
+use super::classifiers::{Classifiers, Rules};
 use super::flows;
 use super::forest::{Forest, Full, Key};
 pub use super::hops::Group;
@@ -16,10 +17,11 @@ use super::memory::Memory;
 use super::ports::Link;
 use crate::routing::{Entry, Router};
 use crate::state::fault::Fault;
-use crate::state::model::{Capacity, Host};
+use crate::state::model::{Capacity, Hop, Host};
+use crate::state::rule::Action;
 use crate::state::site::Site;
 use crate::state::store::differences;
-use crate::state::types::{Label, Name, Prefix, to_words};
+use crate::state::types::{Destination, Label, Name, Prefix, to_words};
 
 /// How many exceptions a quiet port may raise at once. Half of what a socket's ring holds.
 const EXCEPTION_BURST: u64 = 512;
@@ -29,6 +31,11 @@ pub struct Writer {
     pub(super) hops: Hops,
     pub(super) site: Arc<Site>,
     pub(super) links: AHashMap<Name, Link>,
+    /// The ports that have failed a health check.
+    pub(super) failed: BTreeSet<Name>,
+    /// By VRF.
+    pub(super) classifier_of: AHashMap<Name, u32>,
+    classifiers: Classifiers,
     forest: Forest,
     capacity: Capacity,
     /// By VRF: the routes for which [`Hops::may_pin`] holds.
@@ -41,12 +48,22 @@ pub struct Prepared {
     site: Arc<Site>,
     vrfs: Vec<u32>,
     ports: Vec<u32>,
+    /// Those of all VRFs, if the site has changed.
+    classifiers: AHashMap<Name, u32>,
     /// The VRF and target of each new route.
     routes: Vec<(u32, Target)>,
 }
 
 fn port_names(site: &Site) -> BTreeSet<&Name> {
     site.ports.keys().chain(site.fabric()).collect()
+}
+
+fn root_of(vrf: u32, destination: Destination) -> u32 {
+    destination.prefix().map_or(root::macs(vrf), |prefix| root::routes(vrf, prefix.is_ipv6()))
+}
+
+fn roots(vrf: u32) -> [u32; 3] {
+    [root::routes(vrf, false), root::routes(vrf, true), root::macs(vrf)]
 }
 
 impl From<Full> for Fault {
@@ -71,6 +88,9 @@ impl Writer {
         Ok(Self {
             hops: Hops::new(Arc::clone(&memory)),
             forest: Forest::new(Arc::clone(&memory)),
+            classifiers: Classifiers::new(Arc::clone(&memory)),
+            classifier_of: AHashMap::new(),
+            failed: BTreeSet::new(),
             memory,
             site: Arc::default(),
             links: AHashMap::new(),
@@ -123,11 +143,11 @@ impl Writer {
     }
 
     pub fn route_count(&self, vrf: u32) -> usize {
-        self.forest.len(root::routes(vrf, false)) + self.forest.len(root::routes(vrf, true))
+        roots(vrf).into_iter().map(|root| self.forest.len(root)).sum()
     }
 
     pub fn targets(&self, vrf: u32) -> impl Iterator<Item = Target> {
-        [false, true].into_iter().flat_map(move |ipv6| self.forest.targets(root::routes(vrf, ipv6)))
+        roots(vrf).into_iter().flat_map(|root| self.forest.targets(root))
     }
 
     /// Index, group and number of routes.
@@ -143,7 +163,7 @@ impl Writer {
     pub fn prepare(
         &mut self,
         router: &Router,
-        touched: &[(Name, Prefix)],
+        touched: &[(Name, Destination)],
     ) -> Result<Prepared, Fault> {
         self.try_prepare(router, touched).or_else(|_| {
             self.seal();
@@ -156,16 +176,22 @@ impl Writer {
     fn try_prepare(
         &mut self,
         router: &Router,
-        touched: &[(Name, Prefix)],
+        touched: &[(Name, Destination)],
     ) -> Result<Prepared, Fault> {
         let site = Arc::clone(router.site());
-        let mut prepared =
-            Prepared { site, vrfs: Vec::new(), ports: Vec::new(), routes: Vec::new() };
+        let mut prepared = Prepared {
+            site,
+            vrfs: Vec::new(),
+            ports: Vec::new(),
+            classifiers: AHashMap::new(),
+            routes: Vec::new(),
+        };
         let staged = self
             .stage_site(&mut prepared)
             .and_then(|()| self.stage_routes(&mut prepared, router, touched));
         if let Err(fault) = staged {
             self.forest.abandon();
+            prepared.classifiers.values().for_each(|index| self.classifiers.release(*index));
             prepared.routes.into_iter().for_each(|(_, target)| self.hops.release(target));
             prepared.ports.into_iter().for_each(|index| drop(self.hops.ports.release(index)));
             prepared.vrfs.into_iter().for_each(|index| drop(self.hops.vrfs.release(index)));
@@ -192,50 +218,57 @@ impl Writer {
 
         for (name, port) in differences(&old.ports, &new.ports) {
             let index = self.hops.ports.index_of(name).unwrap_or_default();
-            let before = old.ports.get(name).map_or(&[][..], |port| &port.addresses);
             self.stage_set(
                 |ipv6| root::sources(index, ipv6),
-                before,
                 port.map_or(&[], |port| &port.addresses),
             )?;
         }
-        let peers =
-            |site: &Site| site.host.as_ref().map(|host| host.peers.clone()).unwrap_or_default();
-        self.stage_set(root::peers, &peers(&old), &peers(&new))?;
-
-        let vnis = differences(&old.vnis, &new.vnis).map(|(vni, hop)| {
-            let key = Key { address: [u64::from(vni.get()) << 40, 0], len: 24 };
-            (key, hop.map_or(Target::NONE, |hop| self.hops.local(hop)))
-        });
-        Ok(self.forest.stage(root::VNIS, &vnis.collect::<Vec<_>>())?)
+        self.stage_set(root::peers, new.host.as_ref().map_or(&[], |host| &host.peers))?;
+        for vrf in new.vrfs.values().filter(|vrf| !vrf.rules.is_empty()) {
+            let target = |action: &Action| match action {
+                Action::Pass => Target::NONE,
+                Action::Drop => Target::DISCARD,
+                Action::Steer(vrf) => self.hops.local(&Hop::Vrf(vrf.clone())),
+            };
+            let rules: Rules =
+                vrf.rules.iter().map(|rule| (rule.matches.clone(), target(&rule.action))).collect();
+            prepared
+                .classifiers
+                .insert(vrf.name.clone(), self.classifiers.acquire(&rules, &mut self.forest)?);
+        }
+        let key = |vni: u32| Key { address: [u64::from(vni) << 40, 0], len: 24 };
+        let vnis =
+            new.vnis.iter().map(|(vni, hop)| (key(vni.get()), self.entry(&new, hop))).collect();
+        Ok(self.forest.stage_all(root::VNIS, &vnis)?)
     }
 
-    fn stage_set(
-        &mut self,
-        root: impl Fn(bool) -> u32,
-        old: &[Prefix],
-        new: &[Prefix],
-    ) -> Result<(), Full> {
-        for ipv6 in [false, true] {
-            let set = |prefixes: &[Prefix]| -> BTreeMap<Key, Target> {
-                let family = prefixes.iter().filter(|prefix| prefix.is_ipv6() == ipv6);
-                family.map(|prefix| ((*prefix).into(), Target::PRESENT)).collect()
-            };
-            let (old, new) = (set(old), set(new));
-            let changes = differences(&old, &new)
-                .map(|(key, target)| (*key, target.copied().unwrap_or_default()));
-            self.forest.stage(root(ipv6), &changes.collect::<Vec<_>>())?;
+    /// Where a label or VNI leads.
+    fn entry(&self, site: &Site, hop: &Hop) -> Target {
+        match hop {
+            Hop::Vrf(name) if site.vrfs[name].bridged => {
+                Target::new(Target::BRIDGE, self.hops.local(hop).index())
+            }
+            _ => self.hops.local(hop),
         }
-        Ok(())
+    }
+
+    fn stage_set(&mut self, root: impl Fn(bool) -> u32, prefixes: &[Prefix]) -> Result<(), Full> {
+        [false, true].into_iter().try_for_each(|ipv6| {
+            let family = prefixes.iter().filter(|prefix| prefix.is_ipv6() == ipv6);
+            self.forest.stage_all(
+                root(ipv6),
+                &family.map(|prefix| ((*prefix).into(), Target::PRESENT)).collect(),
+            )
+        })
     }
 
     fn stage_routes(
         &mut self,
         prepared: &mut Prepared,
         router: &Router,
-        touched: &[(Name, Prefix)],
+        touched: &[(Name, Destination)],
     ) -> Result<(), Fault> {
-        for run in touched.chunk_by(|a, b| a.0 == b.0 && a.1.is_ipv6() == b.1.is_ipv6()) {
+        for run in touched.chunk_by(|a, b| a.0 == b.0 && root_of(0, a.1) == root_of(0, b.1)) {
             let Some(vrf) = self.hops.vrfs.index_of(&run[0].0) else { continue };
             let mut changes = Vec::with_capacity(run.len());
             for (name, prefix) in run {
@@ -247,7 +280,7 @@ impl Writer {
                 prepared.routes.push((vrf, target));
                 changes.push(((*prefix).into(), target));
             }
-            self.forest.stage(root::routes(vrf, run[0].1.is_ipv6()), &changes)?;
+            self.forest.stage(root_of(vrf, run[0].1), &changes)?;
         }
         Ok(())
     }
@@ -273,7 +306,9 @@ impl Writer {
             self.memory.wait_for_readers();
         }
         if site_changed {
+            let replaced = std::mem::replace(&mut self.classifier_of, prepared.classifiers);
             self.open(&old);
+            replaced.values().for_each(|index| self.classifiers.release(*index));
         }
     }
 
@@ -295,6 +330,9 @@ impl Writer {
         for label in old.labels.keys().filter(|label| !new.labels.contains_key(label)) {
             self.set_label(*label, Target::NONE);
         }
+        if new.host.as_ref().is_none_or(|host| host.peers.is_empty()) {
+            self.set_flag(Config::PEER_LIST, false);
+        }
         let (mut moved, kept) = (false, port_names(&new));
         for name in port_names(old) {
             let Some(index) = self.port_index(name) else { continue };
@@ -312,6 +350,9 @@ impl Writer {
         for (name, vrf) in &new.vrfs {
             let entry = &self.memory.vrf[self.vrf_index(name).unwrap_or_default()];
             entry.name.set(name.stable_hash());
+            entry
+                .reply
+                .set(self.vrf_index(vrf.reply_vrf.as_ref().unwrap_or(name)).unwrap_or_default());
             entry.max_flows.set(vrf.flow_limit(&self.capacity));
         }
         moved
@@ -321,16 +362,25 @@ impl Writer {
         let new = Arc::clone(&self.site);
         self.write_config(new.host.as_deref(), !new.vnis.is_empty());
         let kept = port_names(&new);
-        for name in &kept {
-            self.write_port(name);
+        // Labels first, so that a port which has changed VRF reopens under its new one.
+        for (label, hop) in &new.labels {
+            self.set_label(*label, self.entry(&new, hop));
         }
-        for (label, hop) in differences(&old.labels, &new.labels) {
-            self.set_label(*label, hop.map_or(Target::NONE, |hop| self.hops.local(hop)));
+        for name in &kept {
+            let given = |site: &Site| site.ports.get(*name).map(|port| (port.mac, port.kind));
+            if let Some(index) = self
+                .port_index(name)
+                .filter(|_| given(old).is_some_and(|old| Some(old) != given(&new)))
+            {
+                self.memory.port[index].peer_mac.set(0);
+            }
+            self.write_port(name);
         }
 
         for name in port_names(old).difference(&kept) {
             if let Some(index) = self.port_index(name) {
                 self.memory.port[index].name.set(0);
+                self.memory.port[index].peer_mac.set(0);
                 self.hops.ports.release(index);
             }
         }
@@ -373,12 +423,13 @@ impl Writer {
 
     /// Starts a grace period for all that updates have freed. Returns whether there is any.
     pub fn seal(&mut self) -> bool {
-        self.hops.seal() | self.forest.heap().seal()
+        self.hops.seal() | self.classifiers.seal() | self.forest.heap().seal()
     }
 
     /// Call it after [`Self::seal`] and then [`Memory::wait_for_readers`].
     pub fn reclaim(&mut self) {
         self.forest.heap().reclaim();
+        self.classifiers.reclaim();
         let vrfs = self.hops.reclaim();
         if !vrfs.is_empty() {
             flows::sweep(&self.memory, &vrfs);

@@ -14,12 +14,13 @@ use std::sync::Arc;
 use ahash::AHashMap;
 use forwarder_ebpf::layout::Target;
 use forwarder_ebpf::trie::Slot;
-use forwarder_ebpf::wire::Address;
+use forwarder_ebpf::wire::{Address, MAC_MASK};
 
 use self::nodes::Nodes;
 use super::heap::Heap;
 use super::memory::Memory;
-use crate::state::types::{Prefix, to_words};
+use crate::state::store::differences;
+use crate::state::types::{Destination, Prefix, to_words};
 
 /// Sorted, each prefix is followed by those that it contains.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -31,6 +32,17 @@ pub struct Key {
 impl From<Prefix> for Key {
     fn from(prefix: Prefix) -> Self {
         Self { address: to_words(prefix.addr()), len: prefix.prefix_len().into() }
+    }
+}
+
+impl From<Destination> for Key {
+    fn from(destination: Destination) -> Self {
+        match destination {
+            Destination::Ip(prefix) => prefix.into(),
+            Destination::AnyMac => Self { address: [0; 2], len: 0 },
+            Destination::Mac(mac) => Self { address: [mac.number() << 16, 0], len: 48 },
+            Destination::Flood => Self { address: [MAC_MASK << 16, 0], len: 48 },
+        }
     }
 }
 
@@ -47,7 +59,7 @@ impl Key {
         u128::MAX.checked_shr(len).unwrap_or(0)
     }
 
-    fn truncated(self, len: u32) -> Self {
+    pub fn truncated(self, len: u32) -> Self {
         Self::from_bits(self.bits() & !Self::host_mask(len), len)
     }
 
@@ -100,36 +112,63 @@ impl Forest {
         self.routes.get(&root).into_iter().flat_map(Routes::values).copied()
     }
 
-    /// Stages changes to one trie; [`Target::NONE`] deletes. After an error, abandon.
+    /// Stages changes to distinct keys of one trie; [`Target::NONE`] deletes. After an error, abandon.
     pub fn stage(&mut self, root: u32, changes: &[(Key, Target)]) -> Result<(), Full> {
         if changes.is_empty() {
             return Ok(());
         }
         let routes = self.routes.entry(root).or_default();
-        let wholesale = changes.len() > routes.len() / 8;
-        for &(key, target) in changes {
+        let affordable =
+            self.nodes.heap.free_entries() as usize >= 6 * (routes.len() + changes.len());
+        if routes.is_empty() || (changes.len() > routes.len() / 8 && affordable) {
+            self.undo
+                .extend(changes.iter().map(|&(key, target)| (root, key, put(routes, key, target))));
+            let all = Key { address: [0; 2], len: 0 };
+            let default = routes.get(&all).copied().unwrap_or_default();
+            return self.nodes.rebuild_with_leaf(
+                root,
+                0,
+                &inside(routes, all).collect::<Vec<_>>(),
+                default,
+            );
+        }
+
+        // Puts from the longest, then deletes from the shortest: at every step an address has
+        // either its old route or its new one.
+        let mut changes = changes.to_vec();
+        changes.sort_by_key(|(key, target)| {
+            if *target == Target::NONE { key.len as i32 + 1 } else { -(key.len as i32) }
+        });
+        for (key, target) in changes {
             let old = put(routes, key, target);
             self.undo.push((root, key, old));
             if key.len == 0 {
                 self.nodes.stage(root, self.nodes.read(root).with_leaf(target));
-            } else if !wholesale && old != target {
-                let reshapes = old == Target::NONE || target == Target::NONE;
-                patch(&mut self.nodes, routes, root, key, reshapes)?;
+            } else if old != target {
+                patch(
+                    &mut self.nodes,
+                    routes,
+                    root,
+                    key,
+                    old == Target::NONE || target == Target::NONE,
+                )?;
             }
-        }
-        if wholesale {
-            self.nodes.rebuild(
-                root,
-                0,
-                &inside(routes, Key { address: [0; 2], len: 0 }).collect::<Vec<_>>(),
-            )?;
         }
         Ok(())
     }
 
+    /// Stages whatever makes one trie hold exactly `routes`.
+    pub fn stage_all(&mut self, root: u32, routes: &Routes) -> Result<(), Full> {
+        let none = Routes::new();
+        let changes = differences(self.routes.get(&root).unwrap_or(&none), routes);
+        let changes: Vec<_> =
+            changes.map(|(key, target)| (*key, target.copied().unwrap_or_default())).collect();
+        self.stage(root, &changes)
+    }
+
     /// Returns the root and old target of each change.
     pub fn commit(&mut self) -> impl Iterator<Item = (u32, Target)> + use<> {
-        self.nodes.commit();
+        self.nodes.commit(|| {});
         std::mem::take(&mut self.undo).into_iter().map(|(root, _, old)| (root, old))
     }
 

@@ -77,13 +77,11 @@ impl Nodes {
         self.stores.push((at, slot));
     }
 
-    fn link(&mut self, at: u32, node: Slot) {
-        self.stage(at, node.with_leaf(self.read(at).leaf()));
-    }
-
-    pub fn commit(&mut self) {
+    /// Makes the staged stores one at a time, and calls `between` after each.
+    pub fn commit(&mut self, mut between: impl FnMut()) {
         for &(at, slot) in &self.stores {
             self.word(at).set(slot.0);
+            between();
         }
         let stale = std::mem::take(&mut self.stale);
         self.finish(stale);
@@ -135,9 +133,20 @@ impl Nodes {
 
     /// Replaces what hangs from slot `at`, at `depth` bits, with a trie of `routes`.
     pub fn rebuild(&mut self, at: u32, depth: u32, routes: &[(Key, Target)]) -> Result<(), Full> {
+        self.rebuild_with_leaf(at, depth, routes, self.read(at).leaf())
+    }
+
+    /// Changes the slot's own leaf in the same store.
+    pub fn rebuild_with_leaf(
+        &mut self,
+        at: u32,
+        depth: u32,
+        routes: &[(Key, Target)],
+        leaf: Target,
+    ) -> Result<(), Full> {
         let node = self.build(routes, depth)?;
         self.retire(self.read(at), Slot::default());
-        self.link(at, node);
+        self.stage(at, node.with_leaf(leaf));
         Ok(())
     }
 
@@ -158,7 +167,7 @@ impl Nodes {
         }
         let node = self.guards(depth, fork, resident, branch)?;
         self.retire(self.read(at), table);
-        self.link(at, node);
+        self.stage(at, node.with_leaf(self.read(at).leaf()));
         Ok(())
     }
 

@@ -13,7 +13,7 @@ use crate::testing::seeded;
 const ROOT: u32 = root::routes(0, true);
 
 fn forest(routes: u32) -> (Arc<Memory>, Forest) {
-    let capacity = Capacity { vrfs: 1, ports: 1, routes, flows: 16, tunnels: 1 };
+    let capacity = Capacity { vrfs: 1, ports: 1, routes, flows: 16, tunnels: 1, rules: 1 };
     let memory = Arc::new(Memory::private(Sizes::new(&capacity, 1)).unwrap());
     (Arc::clone(&memory), Forest::new(memory))
 }
@@ -87,7 +87,7 @@ proptest! {
                 Step::Delete(_) if expected.is_empty() => None,
                 Step::Delete(index) => Some((*expected.keys().nth(index.index(expected.len()))?, Target::NONE)),
             };
-            let changes: Vec<_> = steps.iter().filter_map(change).collect();
+            let changes = Vec::from_iter(steps.iter().filter_map(change).collect::<Routes>());
             let agrees = |expected: &Routes| {
                 let keys = changes.iter().map(|(key, _)| *key).take(20).chain(expected.keys().copied().step_by(40));
                 keys.flat_map(edges).all(|probe| memory.longest_match(ROOT, probe.address) == naive(expected, probe))
@@ -98,10 +98,19 @@ proptest! {
             if abandoned {
                 forest.abandon();
             } else {
-                forest.commit().for_each(drop);
+                let probes: Vec<Key> = changes.iter().take(6).flat_map(|(key, _)| edges(*key)).collect();
+                let before: Vec<Target> = probes.iter().map(|probe| naive(&expected, *probe)).collect();
                 for (key, target) in &changes {
                     put(&mut expected, *key, *target);
                 }
+                let after: Vec<Target> = probes.iter().map(|probe| naive(&expected, *probe)).collect();
+                forest.nodes.commit(|| {
+                    for (n, probe) in probes.iter().enumerate() {
+                        let seen = memory.longest_match(ROOT, probe.address);
+                        assert!(seen == before[n] || seen == after[n], "a route of neither state was visible");
+                    }
+                });
+                forest.commit().for_each(drop);
             }
             reclaim(&mut forest);
             prop_assert!(agrees(&expected));

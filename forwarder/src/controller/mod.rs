@@ -1,0 +1,314 @@
+//! `vpe controller`: keeps agents in step with an intent file.
+//!
+//! It stores nothing. What each host has, which labels are in use and which instances are alive
+//! all come from the agents, so a controller can be restarted or replaced at any time.
+
+pub mod link;
+mod phases;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use tokio::sync::mpsc;
+use tokio::task::{JoinHandle, JoinSet};
+use tokio::time::{Instant, interval, sleep, timeout_at};
+
+use self::link::{Address, Connection, News};
+use self::phases::Phase;
+use crate::intent::Intent;
+use crate::plan::{self, Attachment};
+use crate::state::file::{File, read_bytes};
+use crate::state::store::Part;
+use crate::state::types::Name;
+
+const FILE_POLL: Duration = Duration::from_millis(100);
+/// For packets that are on the old path when the last host switches.
+const IN_FLIGHT: Duration = Duration::from_millis(200);
+/// How long new instances get to pass their first health check before traffic is switched.
+const FIRST_CHECK: Duration = Duration::from_secs(2);
+const RETRY: Duration = Duration::from_secs(2);
+
+struct Peer {
+    address: Address,
+    task: JoinHandle<()>,
+    /// `None` while the host is away.
+    connection: Option<Connection>,
+    /// Whether each port could carry traffic when we last heard.
+    usable: BTreeMap<Name, bool>,
+    /// What it had when we last heard, which holds its labels.
+    last_state: Vec<Part>,
+}
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+struct Controller {
+    path: PathBuf,
+    socket_dir: Option<PathBuf>,
+    intent: Intent,
+    peers: BTreeMap<Name, Peer>,
+    sender: mpsc::UnboundedSender<(Name, News)>,
+    news: mpsc::UnboundedReceiver<(Name, News)>,
+    /// Something has happened since the last roll-out began.
+    stale: bool,
+}
+
+/// `socket_dir` has a folder for each host, with its agent's socket, in place of the file's `api`.
+pub async fn run(path: &Path, socket_dir: Option<PathBuf>) -> Result<()> {
+    let mut text = read_bytes(path)?;
+    let (intent, _) = plan::proven(&File::new(&path.display().to_string(), text.clone())?)?;
+    let (sender, news) = mpsc::unbounded_channel();
+    let mut controller = Controller {
+        path: path.into(),
+        socket_dir,
+        intent,
+        peers: BTreeMap::new(),
+        sender,
+        news,
+        stale: true,
+    };
+    controller.connect(controller.addresses(&controller.intent)?).await;
+
+    let (mut poll, mut seen, mut retry) = (interval(FILE_POLL), text.clone(), None);
+    let mut edited = true;
+    loop {
+        while controller.stale {
+            retry = (!controller.roll_out(std::mem::take(&mut edited)).await)
+                .then(|| Instant::now() + RETRY);
+        }
+        tokio::select! {
+            Some((host, news)) = controller.news.recv() => controller.hear(&host, news),
+            _ = poll.tick() => {
+                controller.stale |= retry.take_if(|retry| Instant::now() >= *retry).is_some();
+                // An editor may be halfway through writing, so the file must read the same twice.
+                let Ok(now) = read_bytes(path) else { continue };
+                if std::mem::replace(&mut seen, now) == seen && seen != text && !seen.is_empty() {
+                    text.clone_from(&seen);
+                    match controller.adopt(text.clone()).await {
+                        Ok(()) => (controller.stale, edited) = (true, true),
+                        Err(error) => tracing::error!("keeping the last good intent: {error:#}"),
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Controller {
+    fn addresses(&self, intent: &Intent) -> Result<BTreeMap<Name, Address>> {
+        let address = |host: &crate::intent::Host| {
+            let address = Address::of(intent, host, &self.path, self.socket_dir.as_deref())?;
+            Ok((
+                host.name.clone(),
+                address.ok_or_else(|| {
+                    anyhow!("{}: host {:?} has no `api`", self.path.display(), &*host.name)
+                })?,
+            ))
+        };
+        intent.hosts.iter().map(address).collect()
+    }
+
+    async fn adopt(&mut self, text: Vec<u8>) -> Result<()> {
+        let (intent, _) = plan::proven(&File::new(&self.path.display().to_string(), text)?)?;
+        let addresses = self.addresses(&intent)?;
+        tracing::info!("the intent has changed");
+        self.intent = intent;
+        self.connect(addresses).await;
+        Ok(())
+    }
+
+    /// Starts to watch the hosts that are new, and waits for each to answer or fail once: acting
+    /// on only some of them could renumber labels or bring back dead instances.
+    async fn connect(&mut self, addresses: BTreeMap<Name, Address>) {
+        self.peers.retain(|name, peer| {
+            addresses.get(name).is_none_or(|address| *address == peer.address)
+        });
+        let mut silent = Vec::new();
+        for (name, address) in addresses {
+            self.peers.entry(name.clone()).or_insert_with(|| {
+                silent.push(name.clone());
+                let task = tokio::spawn(link::watch(name, address.clone(), self.sender.clone()));
+                Peer {
+                    address,
+                    task,
+                    connection: None,
+                    usable: BTreeMap::new(),
+                    last_state: Vec::new(),
+                }
+            });
+        }
+        while !silent.is_empty()
+            && let Some((host, news)) = self.news.recv().await
+        {
+            silent.retain(|name| *name != host);
+            self.hear(&host, news);
+        }
+    }
+
+    fn hear(&mut self, host: &Name, news: News) {
+        let Some(peer) = self.peers.get_mut(host) else { return };
+        match (news, &mut peer.connection) {
+            (News::Connected(connection), _) => {
+                tracing::info!(%host, "connected");
+                peer.connection = Some(*connection);
+                self.stale = true;
+            }
+            (News::Away(error), _) => {
+                tracing::warn!(%host, error, "away; it keeps what it has, and is caught up when it is back");
+                if let Some(connection) = peer.connection.take() {
+                    peer.last_state = vec![connection.api, connection.file];
+                }
+            }
+            (News::Port(name, state), Some(connection)) => {
+                // Only an instance's ports matter, and those have no guest's addresses.
+                self.stale |=
+                    connection.api.ports.get(&name).is_some_and(|port| !port.autoconfigure);
+                connection.ports.insert(name, state);
+            }
+            (News::Generation(generation), Some(connection)) => {
+                self.stale |= connection.note_generation(generation)
+            }
+            (News::Port(..) | News::Generation(_), None) => {}
+        }
+    }
+
+    /// Each host's state, with the instances that are usable now.
+    fn targets(&mut self) -> BTreeMap<Name, Part> {
+        for peer in self.peers.values_mut() {
+            for (name, state) in peer.connection.iter().flat_map(|connection| &connection.ports) {
+                // An agent that has just restarted is checking instances that never stopped.
+                if state != "checking" {
+                    peer.usable.insert(name.clone(), state == "up");
+                }
+            }
+        }
+        let peer = |host: usize| &self.peers[&self.intent.hosts[host].name];
+        let usable = |host, port: &Name| {
+            peer(host).usable.get(port).copied().unwrap_or(peer(host).connection.is_none())
+        };
+        let plan = plan::compile(&self.intent, &usable);
+        let hosts = plan.hosts(&self.intent, |host| match &peer(host).connection {
+            Some(connection) => [&connection.api, &connection.file]
+                .into_iter()
+                .chain(&peer(host).last_state)
+                .collect(),
+            None => peer(host).last_state.iter().collect(),
+        });
+        // A host that has left the file is emptied.
+        let mut targets: BTreeMap<Name, Part> =
+            self.peers.keys().map(|name| (name.clone(), Part::default())).collect();
+        for (index, host) in self
+            .intent
+            .hosts
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| peer(*index).connection.is_some())
+        {
+            targets.insert(host.name.clone(), hosts.state(index));
+        }
+        targets
+    }
+
+    /// Takes every host that is there one step towards its target. Returns whether any changed,
+    /// or `None` if one refused.
+    async fn push(&mut self, targets: &BTreeMap<Name, Part>, phase: Phase) -> Option<bool> {
+        let mut pushes = JoinSet::new();
+        for (name, peer) in &mut self.peers {
+            if let Some(mut connection) = peer.connection.take() {
+                let (name, target) = (name.clone(), connection.fit(&targets[name]));
+                pushes.spawn(async move {
+                    (connection.advance(|old| phase.apply(old, &target)).await, name, connection)
+                });
+            }
+        }
+        let (mut changed, mut refused) = (false, false);
+        for (result, host, connection) in pushes.join_all().await {
+            match result {
+                Ok(count) if count != 0 => {
+                    tracing::info!(%host, ?phase, changes = count, "applied");
+                    changed = true;
+                }
+                Ok(_) => {}
+                // A host that does not answer must not hold up the others.
+                Err(error) if link::is_refusal(&error) => {
+                    tracing::error!(%host, ?phase, "refused: {}", error.message());
+                    refused = true;
+                }
+                Err(error) => tracing::warn!(%host, ?phase, "no answer: {}", error.message()),
+            }
+            self.peers.entry(host).and_modify(|peer| peer.connection = Some(connection));
+        }
+        (!refused).then_some(changed)
+    }
+
+    async fn await_first_checks(&mut self) {
+        let (plan, deadline) =
+            (plan::compile(&self.intent, &|_, _| true), Instant::now() + FIRST_CHECK);
+        let instances: Vec<_> = plan
+            .ports
+            .iter()
+            .filter(|port| matches!(port.attachment, Attachment::Instance { .. }))
+            .collect();
+        loop {
+            let undecided = |port: &&plan::Port| {
+                let (peer, name) =
+                    (&self.peers[&self.intent.hosts[port.host].name], &port.settings.name);
+                let state = peer.connection.as_ref().map(|connection| connection.ports.get(name));
+                state.is_some_and(|state| {
+                    state.is_none_or(|state| state == "checking" || state == "removed")
+                })
+            };
+            if !instances.iter().any(undecided) {
+                return;
+            }
+            let Ok(Some((host, news))) = timeout_at(deadline, self.news.recv()).await else {
+                return;
+            };
+            self.hear(&host, news);
+        }
+    }
+
+    /// Make before break. Returns false if it must be tried again. A refusal stops it before any
+    /// host is switched to a path that another lacks.
+    async fn roll_out(&mut self, planned: bool) -> bool {
+        let mut complete = true;
+        let targets = self.targets();
+        match self.push(&targets, Phase::Attach).await {
+            Some(true) => self.await_first_checks().await,
+            Some(false) => {}
+            None => complete = false,
+        }
+        while let Ok((host, news)) = self.news.try_recv() {
+            self.hear(&host, news);
+        }
+        self.stale = false;
+        let targets = self.targets();
+        for phase in [Phase::Attach, Phase::Prepare, Phase::Switch, Phase::Remove] {
+            match self.push(&targets, phase).await {
+                Some(true) if phase == Phase::Switch && planned => sleep(IN_FLIGHT).await,
+                Some(_) => {}
+                None => return false,
+            }
+        }
+        let in_file = |name: &Name| self.intent.hosts.iter().any(|host| host.name == *name);
+        self.peers.retain(|name, peer| in_file(name) || peer.connection.is_none());
+        let behind = |(name, peer): (&Name, &Peer)| {
+            peer.connection
+                .as_ref()
+                .is_some_and(|connection| connection.api != connection.fit(&targets[name]))
+        };
+        complete &= !self.peers.iter().any(behind);
+        if complete {
+            tracing::info!(
+                away = self.peers.values().filter(|peer| peer.connection.is_none()).count(),
+                "in step"
+            );
+        }
+        complete
+    }
+}

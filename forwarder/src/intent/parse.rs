@@ -1,0 +1,513 @@
+//! From the file to the intent, with every check that needs no compiled table.
+
+use std::hash::Hash;
+use std::net::IpAddr;
+
+use ahash::AHashMap;
+use anyhow::Result;
+use forwarder_ebpf::layout::{MAX_MEMBERS, MAX_RULES};
+
+use super::{
+    Api, Chain, Choice, End, Failure, Guest, HealthCheck, Host, Instance, Intent, Routes, Service,
+    ServiceKind, Zone, schema,
+};
+use crate::proto;
+use crate::state::fault::{AtKey, Fault, Problem, Subject, unknown};
+use crate::state::file::File;
+use crate::state::model::{Encap, Mode};
+use crate::state::parse::{self as values, host_address, list, number, optional};
+use crate::state::rule::{Match, Verb};
+use crate::state::types::{Mac, Name, Prefix, in_range, interface_name};
+
+/// Names become interface, namespace and VRF names, so they keep to what all of those allow.
+fn name(text: &str) -> Result<Name, String> {
+    let name: Name = text.parse()?;
+    let plain = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
+    if name.len() > 40 || !name.chars().all(plain) || name.starts_with('-') {
+        return Err(format!(
+            "{text:?} must be at most 40 letters, digits, '-' and '_', and not start with '-'"
+        ));
+    }
+    Ok(name)
+}
+
+fn refuse<T>(key: &'static str, cause: impl Into<String>) -> Result<T, Problem> {
+    Err(Problem::new(key, cause))
+}
+
+/// Parses a table, and says which entry a problem is in.
+fn each<'a, R, T>(
+    table: &'static str,
+    entries: &'a [R],
+    name: impl Fn(&R) -> &str,
+    mut parse: impl FnMut(&'a R) -> Result<T, Problem>,
+) -> Result<Vec<T>, Fault> {
+    let entry = |(index, raw)| {
+        parse(raw)
+            .map_err(|problem| problem.about(Subject::named(table, name(raw))).at_index(index))
+    };
+    entries.iter().enumerate().map(entry).collect()
+}
+
+/// Things that only one entry may have.
+struct Claims<K>(AHashMap<K, Name>);
+
+impl<K: Eq + Hash> Claims<K> {
+    fn claim(
+        &mut self,
+        thing: K,
+        owner: &Name,
+        key: &'static str,
+        what: impl Fn() -> String,
+    ) -> Result<(), Problem> {
+        self.0.insert(thing, owner.clone()).map_or(Ok(()), |other| {
+            refuse(key, format!("{} also belongs to {:?}", what(), &*other))
+        })
+    }
+}
+
+struct Parser<'a> {
+    raw: &'a schema::Intent,
+    encap: Encap,
+    /// Every name in the file: its table and its place there.
+    names: AHashMap<&'a str, (&'static str, usize)>,
+    interfaces: Claims<(usize, Name)>,
+    /// By zone; hosts' addresses have none.
+    addresses: Claims<(Option<usize>, Prefix)>,
+    macs: Claims<(usize, Mac)>,
+}
+
+impl<'a> Parser<'a> {
+    fn declare(
+        &mut self,
+        table: &'static str,
+        names: impl Iterator<Item = &'a String>,
+    ) -> Result<(), Fault> {
+        for (index, text) in names.enumerate() {
+            if let Some((other, _)) = self.names.insert(text.trim(), (table, index)) {
+                return Err(Subject::named(table, text)
+                    .fault("name", format!("is also the name of a {other}"))
+                    .at_index(index));
+            }
+        }
+        Ok(())
+    }
+
+    fn find(&self, table: &'static str, text: &str) -> Result<usize, String> {
+        match self.names.get(text.trim()) {
+            Some((found, index)) if *found == table => Ok(*index),
+            _ => Err(unknown(
+                table,
+                text,
+                self.names.iter().filter(|(_, (kind, _))| *kind == table).map(|(name, _)| *name),
+            )),
+        }
+    }
+
+    fn interface(
+        &mut self,
+        host: usize,
+        text: &str,
+        owner: &Name,
+        key: &'static str,
+    ) -> Result<Name, Problem> {
+        let interface = interface_name(text).at(key)?;
+        self.interfaces
+            .claim((host, interface.clone()), owner, key, || format!("the interface {text:?}"))?;
+        Ok(interface)
+    }
+
+    fn host(&mut self, raw: &schema::Host) -> Result<Host, Problem> {
+        let (name, index) = (name(&raw.name).at("name")?, self.find("host", &raw.name).at("name")?);
+        let fabric = raw.fabric.clone().unwrap_or_else(|| vec!["eth0".into()]);
+        let bfd = Some(self.raw.bfd.unwrap_or(true));
+        let settings = values::host(&proto::Host {
+            address: raw.address.clone(),
+            fabric,
+            bfd,
+            ..Default::default()
+        })?;
+        let address = settings.address;
+        if host_address(&self.raw.host[0].address)
+            .is_ok_and(|first| first.is_ipv6() != address.is_ipv6())
+        {
+            return refuse("address", "all hosts need addresses of one family");
+        }
+        self.addresses.claim((None, address.into()), &name, "address", || address.to_string())?;
+        for interface in &settings.fabric {
+            self.interface(index, interface, &name, "fabric")?;
+        }
+        let api = match raw.api.as_deref().map(str::trim) {
+            None => None,
+            Some(path) if path.contains('/') => Some(Api::Unix(path.into())),
+            Some(_) if self.raw.tls.is_none() => {
+                return refuse("api", "TCP needs a [tls] table; there is no plain mode");
+            }
+            Some(address)
+                if address
+                    .rsplit_once(':')
+                    .is_some_and(|(_, port)| port.parse::<u16>().is_ok()) =>
+            {
+                Some(Api::Tcp(address.into()))
+            }
+            Some(_) => return refuse("api", "is neither a socket's path nor host:port"),
+        };
+        Ok(Host { name, settings, api })
+    }
+
+    fn rule(&self, raw: &schema::Rule) -> Result<(Match, Choice), Problem> {
+        let choice = match (optional(&raw.action, "action")?, &raw.chain) {
+            (Some(Verb::Pass), None) => Choice::Pass,
+            (Some(Verb::Drop), None) => Choice::Drop,
+            (None, Some(chain)) => Choice::Chain(self.find("chain", chain).at("chain")?),
+            _ => return refuse("", "a rule has either an `action` or a `chain`"),
+        };
+        let fields = proto::Rule {
+            source: raw.source.clone(),
+            destination: raw.destination.clone(),
+            protocol: raw.protocol.clone(),
+            source_ports: raw.source_ports.clone(),
+            destination_ports: raw.destination_ports.clone(),
+            dscp: raw.dscp.clone(),
+            icmp_type: raw.icmp_type,
+            ..Default::default()
+        };
+        Ok((Match::parse(&fields)?, choice))
+    }
+
+    fn zone(&self, raw: &schema::Zone) -> Result<Zone, Problem> {
+        let rules =
+            raw.rule.iter().enumerate().map(|(item, rule)| {
+                self.rule(rule).map_err(|problem| problem.inside("rule", item))
+            });
+        let zone = Zone {
+            name: name(&raw.name).at("name")?,
+            tenant: name(raw.tenant.as_deref().unwrap_or("default")).at("tenant")?,
+            bridged: number(raw.layer, "layer", 2..=3)? == Some(2),
+            encap: optional(&raw.encap, "encap")?.unwrap_or(self.encap),
+            subnets: list(&raw.subnets, "subnets", str::parse)?,
+            dns: list(&raw.dns, "dns", host_address)?,
+            mtu: number(raw.mtu, "mtu", 576..=9216)?,
+            rules: rules.collect::<Result<_, _>>()?,
+            guests: Vec::new(),
+            chains: Vec::new(),
+        };
+        if zone.bridged && !zone.rules.is_empty() {
+            return refuse("rule", "a layer-2 zone has no classifier");
+        }
+        if let Some(subnet) =
+            zone.subnets.iter().find(|subnet| subnet.prefix_len() + 2 > subnet.max_prefix_len())
+        {
+            return refuse("subnets", format!("{subnet} has no room for a gateway and a guest"));
+        }
+        zone.gateways()
+            .iter()
+            .try_for_each(|gateway| host_address(&gateway.addr().to_string()).map(drop))
+            .at("subnets")?;
+        Ok(zone)
+    }
+
+    fn guest(&mut self, raw: &schema::Guest, zones: &[Zone]) -> Result<Guest, Problem> {
+        let name = name(&raw.name).at("name")?;
+        let (index, host) =
+            (self.find("zone", &raw.zone).at("zone")?, self.find("host", &raw.host).at("host")?);
+        let (zone, gateways) = (&zones[index], zones[index].gateways());
+        let inside = |text: &str| -> Result<IpAddr, String> {
+            match host_address(text)? {
+                address if gateways.iter().any(|gateway| gateway.addr() == address) => {
+                    Err(format!("{address} is the gateway's"))
+                }
+                address if zone.subnets.iter().any(|subnet| subnet.contains(&address)) => {
+                    Ok(address)
+                }
+                address => Err(format!("{address} is in no subnet of zone {:?}", &*zone.name)),
+            }
+        };
+        let guest = Guest {
+            zone: index,
+            host,
+            port: self.interface(host, raw.port.as_ref().unwrap_or(&raw.name), &name, "port")?,
+            mac: optional(&raw.mac, "mac")?,
+            mode: optional(&raw.mode, "mode")?.unwrap_or(Mode::Auto),
+            addresses: list(&raw.addresses, "addresses", inside)?,
+            routes: list(&raw.routes, "routes", str::parse)?,
+            machine: raw.machine.as_deref().map(self::name).transpose().at("machine")?,
+            name,
+        };
+        if guest.machine.as_ref().is_some_and(|machine| self.names.contains_key(&**machine)) {
+            return refuse("machine", "needs a name that nothing else has");
+        }
+        for prefix in guest.prefixes() {
+            self.addresses
+                .claim((Some(index), prefix), &guest.name, "addresses", || prefix.to_string())?;
+        }
+        match guest.mac {
+            _ if zone.bridged && !guest.routes.is_empty() => {
+                return refuse("routes", "need a layer-3 zone");
+            }
+            Some(mac) if zone.bridged => {
+                self.macs.claim((index, mac), &guest.name, "mac", || mac.to_string())?
+            }
+            None if zone.bridged => return refuse("", "a guest in a layer-2 zone needs a `mac`"),
+            _ => {}
+        }
+        Ok(guest)
+    }
+
+    fn instance(
+        &mut self,
+        raw: &'a schema::Instance,
+        kind: ServiceKind,
+    ) -> Result<Instance, Problem> {
+        let (name, host) = (name(&raw.name).at("name")?, self.find("host", &raw.host).at("host")?);
+        if let Some((other, _)) = self.names.insert(raw.name.trim(), ("service instance", 0)) {
+            return refuse("name", format!("{:?} is also the name of a {other}", &*name));
+        }
+        if raw.pool.is_empty() == (kind == ServiceKind::Nat) {
+            return refuse("pool", "the instances of a NAT, and only those, have one");
+        }
+        let mut port = |given: &Option<String>, key, suffix| {
+            self.interface(
+                host,
+                &given.clone().unwrap_or_else(|| format!("{name}-{suffix}")),
+                &name,
+                key,
+            )
+        };
+        let weight = number(raw.weight, "weight", 1..=1_000_000)?.unwrap_or(1);
+        Ok(Instance {
+            ports: [port(&raw.left, "left", "l")?, port(&raw.right, "right", "r")?],
+            weight: if raw.drain { 0 } else { weight },
+            standby: raw.standby,
+            pool: list(&raw.pool, "pool", str::parse)?,
+            host,
+            name,
+        })
+    }
+
+    fn service(&mut self, raw: &'a schema::Service) -> Result<Service, Problem> {
+        let kind = optional(&raw.kind, "kind")?.unwrap_or(ServiceKind::Routed);
+        let mut instances: Vec<Instance> = Vec::new();
+        for (item, raw) in raw.instance.iter().enumerate() {
+            let instance =
+                self.instance(raw, kind).map_err(|problem| problem.inside("instance", item))?;
+            let overlaps =
+                |a: &Prefix| instance.pool.iter().any(|b| a.contains(&**b) || b.contains(&**a));
+            if let Some(other) = instances.iter().find(|other| other.pool.iter().any(overlaps)) {
+                return Err(Problem::new("pool", format!("overlaps that of {:?}", &*other.name))
+                    .inside("instance", item));
+            }
+            instances.push(instance);
+        }
+        let vlan = |(chain, vlan): (&String, &u32)| {
+            Ok((
+                self.find("chain", chain).and_then(|_| name(chain))?,
+                in_range(*vlan, 1..=4094)? as u16,
+            ))
+        };
+        let service = Service {
+            name: name(&raw.name).at("name")?,
+            kind,
+            stateful: raw.stateful.unwrap_or(true),
+            on_failure: optional(&raw.on_failure, "on_failure")?.unwrap_or(Failure::Drop),
+            health: optional(&raw.health, "health")?.unwrap_or(HealthCheck::Ping),
+            vlans: raw.vlans.iter().map(vlan).collect::<Result<_, String>>().at("vlans")?,
+            instances,
+        };
+        if kind == ServiceKind::Nat && service.on_failure == Failure::Bypass {
+            return refuse(
+                "on_failure",
+                "a NAT cannot be bypassed, since nothing routes the addresses that it hides",
+            );
+        }
+        if service.instances.len() >= MAX_MEMBERS as usize - 8 {
+            return refuse(
+                "instance",
+                format!("a service has fewer than {} instances", MAX_MEMBERS - 8),
+            );
+        }
+        Ok(service)
+    }
+
+    fn chain(&self, raw: &schema::Chain, intent: &Intent) -> Result<Chain, Problem> {
+        let end = |text: &str| match self.find("guest", text) {
+            Ok(guest) => Ok(End { zone: intent.guests[guest].zone, guest: Some(guest) }),
+            Err(_) => self.find("zone", text).map(|zone| End { zone, guest: None }),
+        };
+        let services = |names: &[String], key| list(names, key, |text| self.find("service", text));
+        let (ends, through) = (
+            [end(&raw.from).at("from")?, end(&raw.to).at("to")?],
+            services(&raw.through, "through")?,
+        );
+        let back = match (&raw.back, raw.one_way) {
+            (Some(_), true) => return refuse("back", "a one-way chain has no way back"),
+            (Some(back), false) => Some(services(back, "back")?),
+            (None, one_way) => (!one_way).then(|| through.iter().rev().copied().collect()),
+        };
+        let own = Choice::Chain(intent.chains.len());
+        let chosen = intent.zones[ends[0].zone].rules.iter().any(|(_, choice)| *choice == own);
+        Ok(Chain {
+            name: name(&raw.name).at("name")?,
+            default: raw.default.unwrap_or(!chosen) && ends.iter().all(|end| end.guest.is_none()),
+            encap: optional(&raw.encap, "encap")?.unwrap_or(intent.zones[ends[0].zone].encap),
+            routes: optional(&raw.routes, "routes")?.unwrap_or(Routes::Aggregate),
+            large_prefixes: list(&raw.large_prefixes, "large_prefixes", str::parse)?,
+            ends,
+            through,
+            back,
+        })
+    }
+}
+
+impl Intent {
+    pub fn read(file: &File) -> Result<Self> {
+        Self::parse(&file.deserialize()?).map_err(|fault| file.locate(&fault))
+    }
+
+    fn parse(raw: &schema::Intent) -> Result<Self, Fault> {
+        let encap =
+            optional(&raw.encap, "").map_err(|problem| problem.about(Subject::table("encap")))?;
+        let (interfaces, addresses, macs) =
+            (Claims(AHashMap::new()), Claims(AHashMap::new()), Claims(AHashMap::new()));
+        let mut parser = Parser {
+            raw,
+            encap: encap.unwrap_or(Encap::MplsUdp),
+            names: AHashMap::new(),
+            interfaces,
+            addresses,
+            macs,
+        };
+        parser.declare("host", raw.host.iter().map(|entry| &entry.name))?;
+        parser.declare("zone", raw.zone.iter().map(|entry| &entry.name))?;
+        parser.declare("guest", raw.guest.iter().map(|entry| &entry.name))?;
+        parser.declare("service", raw.service.iter().map(|entry| &entry.name))?;
+        parser.declare("chain", raw.chain.iter().map(|entry| &entry.name))?;
+
+        let hosts = each("host", &raw.host, |entry| &entry.name, |entry| parser.host(entry))?;
+        let zones = each("zone", &raw.zone, |entry| &entry.name, |entry| parser.zone(entry))?;
+        let services =
+            each("service", &raw.service, |entry| &entry.name, |entry| parser.service(entry))?;
+        let guests =
+            each("guest", &raw.guest, |entry| &entry.name, |entry| parser.guest(entry, &zones))?;
+        let mut intent =
+            Self { tls: raw.tls.clone(), hosts, zones, guests, services, chains: Vec::new() };
+        for (index, guest) in intent.guests.iter().enumerate() {
+            intent.zones[guest.zone].guests.push(index);
+        }
+
+        let mut attachments = AHashMap::new();
+        each(
+            "chain",
+            &raw.chain,
+            |entry| &entry.name,
+            |entry| {
+                let chain = parser.chain(entry, &intent)?;
+                intent.check_chain(&chain, &mut attachments)?;
+                for end in chain.ends {
+                    intent.zones[end.zone].chains.push(intent.chains.len());
+                }
+                intent.chains.push(chain);
+                Ok(())
+            },
+        )?;
+        each(
+            "zone",
+            &raw.zone,
+            |entry| &entry.name,
+            |entry| intent.check_rules(parser.find("zone", &entry.name).at("name")?),
+        )?;
+        Ok(intent)
+    }
+
+    fn check_rules(&self, zone: usize) -> Result<(), Problem> {
+        for (item, (_, choice)) in self.zones[zone].rules.iter().enumerate() {
+            if let Choice::Chain(chain) = choice
+                && self.chains[*chain].ends[0] != (End { zone, guest: None })
+            {
+                return Err(
+                    Problem::new("chain", "must be a chain from this zone").inside("rule", item)
+                );
+            }
+        }
+        if self.selections(zone).len() > MAX_RULES {
+            return refuse(
+                "rule",
+                format!("a zone has at most {MAX_RULES} rules and chains for single guests"),
+            );
+        }
+        Ok(())
+    }
+
+    /// `attachments` has the chain that uses each VLAN of each service.
+    fn check_chain(
+        &self,
+        chain: &Chain,
+        attachments: &mut AHashMap<(usize, Option<u16>), Name>,
+    ) -> Result<(), Problem> {
+        let [from, to] = chain.ends.map(|end| &self.zones[end.zone]);
+        if from.name == to.name {
+            return refuse("to", "is in the zone that the chain starts from");
+        } else if from.tenant != to.tenant {
+            return refuse(
+                "to",
+                format!("belongs to tenant {:?}, and `from` to {:?}", &*to.tenant, &*from.tenant),
+            );
+        } else if from.bridged != to.bridged {
+            return refuse("to", "is of another layer than `from`");
+        } else if from.bridged && (!chain.default || chain.routes == Routes::LargePrefix) {
+            return refuse("", "a layer-2 chain joins whole zones, and has no large prefixes");
+        } else if chain.large_prefixes.is_empty() == (chain.routes == Routes::LargePrefix) {
+            return refuse("routes", "\"large-prefix\" and `large_prefixes` go together");
+        }
+        let rival = |other: &&Chain| {
+            other.ends == chain.ends
+                && (other.default && chain.default
+                    || chain.ends.iter().any(|end| end.guest.is_some()))
+        };
+        if let Some(other) = from.chains.iter().map(|other| &self.chains[*other]).find(rival) {
+            return refuse(
+                "",
+                format!(
+                    "chain {:?} has the same ends, and no rule chooses between them",
+                    &*other.name
+                ),
+            );
+        }
+
+        for (key, list) in [("through", Some(&chain.through)), ("back", chain.back.as_ref())] {
+            let list = list.map_or(&[][..], Vec::as_slice);
+            if (1..list.len()).any(|position| list[..position].contains(&list[position])) {
+                return refuse(key, "names a service twice");
+            }
+            // Each bypass is one more VRF for a packet to cross on one host.
+            if list
+                .iter()
+                .filter(|service| self.services[**service].on_failure == Failure::Bypass)
+                .count()
+                > 4
+            {
+                return refuse(key, "at most 4 services of a chain may be bypassed");
+            }
+        }
+        for index in chain.services() {
+            let service = &self.services[index];
+            let about =
+                |cause: String| refuse("through", format!("service {:?} {cause}", &*service.name));
+            let both_ways = chain.through.contains(&index)
+                && chain.back.as_ref().is_none_or(|back| back.contains(&index));
+            if from.bridged && service.kind != ServiceKind::Transparent {
+                return about("must be transparent to serve layer-2 zones".into());
+            } else if !both_ways && (service.stateful || service.kind == ServiceKind::Nat) {
+                return about("is stateful, so both directions must cross it".into());
+            } else if let Some(other) =
+                attachments.insert((index, service.vlan(&chain.name)), chain.name.clone())
+            {
+                return about(format!(
+                    "also serves chain {:?}; give each chain its own entry in the service's `vlans`",
+                    &*other
+                ));
+            }
+        }
+        Ok(())
+    }
+}

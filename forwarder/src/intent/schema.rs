@@ -1,0 +1,128 @@
+//! The intent file as it is written.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+
+use crate::api::tls::Credentials;
+use crate::state::file::ports;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Intent {
+    pub encap: Option<String>,
+    pub bfd: Option<bool>,
+    pub tls: Option<Credentials>,
+    #[serde(default)]
+    pub host: Vec<Host>,
+    #[serde(default)]
+    pub zone: Vec<Zone>,
+    #[serde(default)]
+    pub guest: Vec<Guest>,
+    #[serde(default)]
+    pub service: Vec<Service>,
+    #[serde(default)]
+    pub chain: Vec<Chain>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Host {
+    pub name: String,
+    pub address: String,
+    pub fabric: Option<Vec<String>>,
+    pub api: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Zone {
+    pub name: String,
+    pub tenant: Option<String>,
+    pub layer: Option<u32>,
+    pub encap: Option<String>,
+    pub subnets: Vec<String>,
+    #[serde(default)]
+    pub dns: Vec<String>,
+    pub mtu: Option<u32>,
+    #[serde(default)]
+    pub rule: Vec<Rule>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Rule {
+    pub source: Vec<String>,
+    pub destination: Vec<String>,
+    pub protocol: Option<String>,
+    #[serde(deserialize_with = "ports")]
+    pub source_ports: Vec<String>,
+    #[serde(deserialize_with = "ports")]
+    pub destination_ports: Vec<String>,
+    pub dscp: Vec<u32>,
+    pub icmp_type: Option<u32>,
+    pub action: Option<String>,
+    pub chain: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Guest {
+    pub name: String,
+    pub zone: String,
+    pub host: String,
+    pub addresses: Vec<String>,
+    pub port: Option<String>,
+    pub mac: Option<String>,
+    pub mode: Option<String>,
+    #[serde(default)]
+    pub routes: Vec<String>,
+    pub machine: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Service {
+    pub name: String,
+    pub kind: Option<String>,
+    pub stateful: Option<bool>,
+    pub on_failure: Option<String>,
+    pub health: Option<String>,
+    #[serde(default)]
+    pub vlans: BTreeMap<String, u32>,
+    #[serde(default)]
+    pub instance: Vec<Instance>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Instance {
+    pub name: String,
+    pub host: String,
+    pub left: Option<String>,
+    pub right: Option<String>,
+    pub weight: Option<u32>,
+    #[serde(default)]
+    pub standby: bool,
+    #[serde(default)]
+    pub drain: bool,
+    #[serde(default)]
+    pub pool: Vec<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Chain {
+    pub name: String,
+    pub from: String,
+    pub to: String,
+    pub through: Vec<String>,
+    pub back: Option<Vec<String>>,
+    #[serde(default)]
+    pub one_way: bool,
+    pub default: Option<bool>,
+    pub encap: Option<String>,
+    pub routes: Option<String>,
+    #[serde(default)]
+    pub large_prefixes: Vec<String>,
+}

@@ -1,0 +1,331 @@
+//! The namespaces of a lab, and what is inside each. Names in an intent are plain words, so they
+//! are safe in the scripts that `ip` and `nft` read.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::io::Write;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use nix::sched::{CloneFlags, setns};
+
+use super::{Lab, NAMESPACES, carry_on};
+use crate::intent::{Chain, Guest, Instance, Intent, SERVICE_LINKS, SIDES, Service, ServiceKind};
+use crate::state::types::Prefix;
+
+/// No name in an intent has a dot.
+pub const SWITCH: &str = "lab.switch";
+
+/// Other users' PATH, which sudo may keep, lacks the administrator's folders.
+pub fn tool(program: &str) -> Command {
+    let mut command = Command::new(program);
+    command.env("PATH", format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or_default()));
+    command
+}
+
+/// Runs a program with `script` as its input, and returns what it prints.
+pub fn feed(command: &mut Command, script: &str) -> Result<String> {
+    // Ctrl-C must not cut short the commands that clean up after it.
+    let child = command
+        .process_group(0)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn();
+    let mut child = child.context("cannot run `ip`; install iproute2")?;
+    let _ = child.stdin.take().map(|mut input| input.write_all(script.as_bytes()));
+    let output = child.wait_with_output()?;
+    ensure!(
+        output.status.success(),
+        "{}\nwhile running:\n{script}",
+        String::from_utf8_lossy(&output.stderr).trim()
+    );
+    Ok(String::from_utf8_lossy(&output.stdout).into())
+}
+
+pub fn ip(namespace: Option<&str>, script: &str) -> Result<()> {
+    let mut command = tool("ip");
+    feed(
+        command.args(namespace.iter().flat_map(|name| ["-netns", name])).args(["-batch", "-"]),
+        script,
+    )
+    .map(drop)
+}
+
+impl Lab {
+    /// Runs `work` on a thread in a machine. Sockets that it opens stay there.
+    pub(super) fn inside<T: Send>(
+        &self,
+        machine: &str,
+        work: impl FnOnce() -> Result<T> + Send,
+    ) -> Result<T> {
+        let namespace = fs::File::open(Path::new(NAMESPACES).join(self.namespace(machine)))?;
+        let entered = || {
+            setns(&namespace, CloneFlags::CLONE_NEWNET).map_err(Into::into).and_then(|()| work())
+        };
+        std::thread::scope(|scope| scope.spawn(entered).join())
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+
+    fn ip(&self, machine: &str, script: &str) -> Result<()> {
+        ip(Some(&self.namespace(machine)), script)
+            .with_context(|| format!("cannot set {machine} up"))
+    }
+
+    /// Settings that this kernel lacks need no setting.
+    fn sysctl(&self, machine: &str, settings: &[(&str, &str)]) -> Result<()> {
+        let existing =
+            settings.iter().map(|(key, value)| (Path::new("/proc/sys/net").join(key), value));
+        self.inside(machine, || {
+            Ok(existing
+                .filter(|(path, _)| path.exists())
+                .try_for_each(|(path, value)| fs::write(path, value))?)
+        })
+    }
+
+    /// Returns whether the machine is new.
+    fn add(&self, machine: &str) -> Result<bool> {
+        carry_on()?;
+        if Path::new(NAMESPACES).join(self.namespace(machine)).exists() {
+            return Ok(false);
+        }
+        ip(None, &format!("netns add {}", self.namespace(machine)))?;
+        let quiet = [
+            ("ipv6/conf/default/accept_dad", "0"),
+            ("ipv6/conf/default/accept_ra", "0"),
+            ("ipv4/conf/all/rp_filter", "0"),
+            ("ipv4/conf/default/rp_filter", "0"),
+        ];
+        self.sysctl(
+            machine,
+            &[
+                &quiet[..],
+                &[
+                    ("bridge/bridge-nf-call-iptables", "0"),
+                    ("bridge/bridge-nf-call-ip6tables", "0"),
+                ],
+            ]
+            .concat(),
+        )?;
+        self.ip(machine, "link set lo up").map(|()| true)
+    }
+
+    /// Joins an interface of `machine` to one of `other`. If they are joined to something else,
+    /// as when a guest has moved, the far end moves.
+    fn connect(&self, machine: &str, interface: &str, other: &str, far: &str) -> Result<()> {
+        let exists = |machine, interface: &str| {
+            self.inside(machine, || Ok(nix::net::if_::if_nametoindex(interface).is_ok()))
+        };
+        if exists(machine, interface)? && exists(other, far)? {
+            return Ok(());
+        }
+        for (machine, interface) in [(machine, interface), (other, far)] {
+            if exists(machine, interface)? {
+                self.ip(machine, &format!("link delete dev {interface}"))?;
+            }
+        }
+        self.ip(
+            machine,
+            &format!(
+                "link add name {interface} up type veth peer name {far} netns {}",
+                self.namespace(other)
+            ),
+        )?;
+        self.ip(other, &format!("link set dev {far} up"))
+    }
+}
+
+pub fn machine_of(guest: &Guest) -> &str {
+    guest.machine.as_ref().unwrap_or(&guest.name)
+}
+
+/// A port of the switch; the host's name may be too long for one.
+pub fn switch_port(host: &crate::intent::Host) -> String {
+    format!("h{:010x}", host.name.stable_hash() >> 24)
+}
+
+/// Creates what is missing, and returns the names of all the machines.
+pub fn create(lab: &Lab, intent: &Intent) -> Result<BTreeSet<String>> {
+    let mut names = BTreeSet::from([SWITCH.to_owned()]);
+    if lab.add(SWITCH)? {
+        lab.ip(SWITCH, "link add br0 up type bridge mcast_snooping 0")?;
+    }
+    for host in &intent.hosts {
+        names.insert(host.name.to_string());
+        lab.add(&host.name)?;
+        for (number, fabric) in host.settings.fabric.iter().enumerate() {
+            let port = if number == 0 {
+                switch_port(host)
+            } else {
+                format!("{}.{number}", switch_port(host))
+            };
+            lab.connect(&host.name, fabric, SWITCH, &port)?;
+            if number == 0 {
+                // Every other host is on the link, whatever its address.
+                let (address, all) = (
+                    host.settings.address,
+                    if host.settings.address.is_ipv6() { "::/0" } else { "0.0.0.0/0" },
+                );
+                lab.ip(
+                    &host.name,
+                    &format!(
+                        "address replace {address} dev {fabric}\nroute replace {all} dev {fabric}"
+                    ),
+                )?;
+                lab.ip(SWITCH, &format!("link set dev {port} master br0"))?;
+            }
+        }
+    }
+    for guest in &intent.guests {
+        let first = names.insert(machine_of(guest).to_owned());
+        create_guest(lab, intent, guest, first)?;
+    }
+    for (index, service) in intent.services.iter().enumerate() {
+        let chains: Vec<&Chain> =
+            intent.chains.iter().filter(|chain| chain.services().contains(&index)).collect();
+        for instance in &service.instances {
+            names.insert(instance.name.to_string());
+            create_instance(lab, intent, service, instance, &chains)?;
+        }
+    }
+    Ok(names)
+}
+
+/// A machine's first port has its default routes. One with several ports forwards between them.
+fn create_guest(lab: &Lab, intent: &Intent, guest: &Guest, first: bool) -> Result<()> {
+    let (machine, zone) = (machine_of(guest), &intent.zones[guest.zone]);
+    let interface = if guest.machine.is_some() { &guest.port } else { "eth0" };
+    lab.add(machine)?;
+    lab.connect(machine, interface, &intent.hosts[guest.host].name, &guest.port)?;
+    let mut script: Vec<String> =
+        guest.mac.iter().map(|mac| format!("link set dev {interface} address {mac}")).collect();
+    for address in &guest.addresses {
+        let len = zone
+            .subnets
+            .iter()
+            .find(|subnet| subnet.contains(address))
+            .map_or(0, |subnet| subnet.prefix_len());
+        script.push(format!("address replace {address}/{len} dev {interface}"));
+        let gateway =
+            zone.gateways().into_iter().find(|gateway| first && gateway.contains(address));
+        script.extend(gateway.map(|gateway| {
+            format!("route replace default via {} dev {interface}", gateway.addr())
+        }));
+    }
+    lab.ip(machine, &script.join("\n"))?;
+    if guest.mode == crate::state::model::Mode::Xdp {
+        feed(
+            lab.command(machine, "ethtool").args(["-K", interface, "tx", "off", "gro", "on"]),
+            "",
+        )?;
+    }
+    if guest.machine.is_some() { lab.sysctl(machine, FORWARDING) } else { Ok(()) }
+}
+
+const FORWARDING: &[(&str, &str)] = &[("ipv4/ip_forward", "1"), ("ipv6/conf/all/forwarding", "1")];
+
+/// A Linux bridge, router, firewall or NAT. Its counter `forwarded` counts what it passes, health
+/// checks aside, and `refused` what a firewall drops.
+fn create_instance(
+    lab: &Lab,
+    intent: &Intent,
+    service: &Service,
+    instance: &Instance,
+    chains: &[&Chain],
+) -> Result<()> {
+    let fresh = lab.add(&instance.name)?;
+    for (side, port) in SIDES.iter().zip(&instance.ports) {
+        lab.connect(&instance.name, side, &intent.hosts[instance.host].name, port)?;
+    }
+    let transparent = service.kind == ServiceKind::Transparent;
+    if !transparent {
+        lab.sysctl(&instance.name, FORWARDING)?;
+    }
+    let (mut script, mut rules) = (Vec::new(), Vec::new());
+    for (number, chain) in chains.iter().enumerate() {
+        let vlan = service.vlan(&chain.name);
+        let links = SIDES.map(|side| vlan.map_or(side.to_owned(), |vlan| format!("{side}.{vlan}")));
+        for (side, link) in SIDES.iter().zip(&links).filter(|_| fresh) {
+            script.extend(
+                vlan.map(|vlan| format!("link add link {side} name {link} up type vlan id {vlan}")),
+            );
+        }
+        if transparent && fresh {
+            script.push(format!("link add br{number} up type bridge mcast_snooping 0"));
+            script
+                .extend(links.iter().map(|link| format!("link set dev {link} master br{number}")));
+        } else if !transparent {
+            script.extend(router(&links, 100 + 2 * number));
+            for (side, link) in links.iter().enumerate().filter(|_| fresh) {
+                rules.push(format!("rule add iif {link} lookup {}", 101 + 2 * number - side));
+            }
+        }
+    }
+    lab.ip(&instance.name, &script.join("\n"))?;
+    if fresh {
+        for family in ["-4", "-6"] {
+            feed(
+                lab.command(&instance.name, "ip").args([family, "-batch", "-"]),
+                &rules.join("\n"),
+            )?;
+        }
+        feed(lab.command(&instance.name, "nft").args(["-f", "-"]), &ruleset(service, instance))
+            .context("cannot load nftables rules; is nftables installed?")?;
+    }
+    Ok(())
+}
+
+/// A routing table for each side. Rules send whatever comes in on one side to the other's table,
+/// so the instance needs no zone's prefixes.
+fn router(links: &[String; 2], first_table: usize) -> Vec<String> {
+    let mut script = Vec::new();
+    for (side, link) in links.iter().enumerate() {
+        let (table, [gateway, own]) = (first_table + side, SERVICE_LINKS[side]);
+        script.push(format!("address replace {own}/30 dev {link}"));
+        script.push(format!("route replace default via {gateway} dev {link} table {table}"));
+        script.push(format!("route replace default via fe80::1 dev {link} table {table}"));
+    }
+    script
+}
+
+fn ruleset(service: &Service, instance: &Instance) -> String {
+    let family = if service.kind == ServiceKind::Transparent { "bridge" } else { "inet" };
+    let firewall = "ct state established,related accept; iifname \"left*\" ct state new tcp flags syn / syn,ack accept; \
+                    iifname \"left*\" meta l4proto != tcp accept; counter name refused drop;";
+    let translate = |pool: &Prefix| {
+        let (family, protocol) = if pool.is_ipv6() { ("ip6", "ipv6") } else { ("ip", "ipv4") };
+        format!(
+            "oifname \"right*\" meta nfproto {protocol} snat {family} to {}-{};",
+            pool.network(),
+            pool.broadcast()
+        )
+    };
+    let nat = format!(
+        "chain translate {{ type nat hook postrouting priority srcnat; ip saddr 169.254.0.0/16 return; {} }};",
+        instance.pool.iter().map(translate).collect::<String>()
+    );
+    format!(
+        "table {family} lab {{ counter forwarded {{}}; counter refused {{}};
+           chain filter {{ type filter hook forward priority 0; {} }};
+           chain count {{ type filter hook forward priority 10; ip saddr 169.254.0.0/16 return; meta l4proto {{ tcp, udp }} counter name forwarded; }};
+           {} }}\n",
+        if service.stateful && service.kind != ServiceKind::Transparent { firewall } else { "" },
+        if service.kind == ServiceKind::Nat { &nat } else { "" },
+    )
+}
+
+/// The packets that an instance has forwarded.
+pub fn forwarded(lab: &Lab, instance: &Instance) -> Result<u64> {
+    let listing: serde_json::Value = serde_json::from_str(&feed(
+        lab.command(&instance.name, "nft").args(["--json", "list", "counters"]),
+        "",
+    )?)?;
+    let counters =
+        listing["nftables"].as_array().into_iter().flatten().map(|entry| &entry["counter"]);
+    counters
+        .filter(|counter| counter["name"] == "forwarded")
+        .find_map(|counter| counter["packets"].as_u64())
+        .context("the counter is missing")
+}

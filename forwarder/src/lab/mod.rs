@@ -1,0 +1,280 @@
+//! `vpe lab`: an intent file as network namespaces on one machine.
+//!
+//! A switch joins the hosts. Each host runs a real agent, and a real controller drives them.
+//! Nothing is created in the caller's network namespace.
+
+mod checks;
+mod machines;
+mod probes;
+mod processes;
+mod scale;
+mod show;
+
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::mount::{MntFlags, umount2};
+use tokio::runtime::Handle;
+
+use self::machines::{SWITCH, ip};
+use crate::cli::table::say;
+use crate::controller::link::{Address, Connection};
+use crate::intent::Intent;
+use crate::loader::folders::{create_private, is_bpf_file_system, mount_bpf_file_system};
+use crate::plan;
+use crate::state::fault::unknown;
+use crate::state::file::{File, read_bytes};
+use crate::state::types::stable_hash;
+use crate::xsk::Engine;
+use crate::{api, proto};
+
+const ROOT: &str = "/run/vpe-lab";
+const NAMESPACES: &str = "/run/netns";
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Small tables, so that a laptop can hold many hosts.
+const HOST_FILE: &str = "capacity = { vrfs = 256, ports = 256, routes = 16384, flows = 32768, tunnels = 1024, rules = 2048 }\n";
+
+/// Set by Ctrl-C. Every wait looks at it, so that the lab is taken down promptly.
+pub static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+fn carry_on() -> Result<()> {
+    ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
+    Ok(())
+}
+
+pub struct Lab {
+    /// Follows from the file's path, so that each file has its own lab.
+    name: String,
+    folder: PathBuf,
+    runtime: Handle,
+}
+
+impl Lab {
+    pub fn of(file: &Path) -> Result<Self> {
+        ensure!(nix::unistd::geteuid().is_root(), "a lab needs root; run it with sudo");
+        let path = file.canonicalize().or_else(|_| std::path::absolute(file))?;
+        let name = format!("vpe{:06x}", stable_hash(path.as_os_str().as_bytes()) >> 40);
+        Ok(Self { folder: Path::new(ROOT).join(&name), name, runtime: Handle::current() })
+    }
+
+    fn namespace(&self, machine: &str) -> String {
+        format!("{}-{machine}", self.name)
+    }
+
+    /// The machines that exist.
+    fn machines(&self) -> Vec<String> {
+        let names =
+            fs::read_dir(NAMESPACES).into_iter().flatten().flatten().map(|entry| entry.file_name());
+        names
+            .filter_map(|name| Some(name.to_str()?.strip_prefix(&self.namespace(""))?.to_owned()))
+            .collect()
+    }
+
+    fn state_dir(&self, host: &str) -> PathBuf {
+        self.folder.join("hosts").join(host)
+    }
+
+    /// A command in a machine. On a host, `vpe` finds that host's agent.
+    fn command(&self, machine: &str, program: impl AsRef<std::ffi::OsStr>) -> Command {
+        let mut command = machines::tool("ip");
+        command.args(["netns", "exec", &self.namespace(machine)]).arg(program);
+        command
+            .env("VPE_STATE_DIR", self.state_dir(machine))
+            .env("VPE_PIN_DIR", self.folder.join("bpf").join(machine));
+        command
+    }
+
+    pub fn exec(&self, machine: &str, words: &[OsString]) -> Result<()> {
+        let machines = self.machines();
+        ensure!(!machines.is_empty(), "the lab is not up; run `vpe lab up` with this file");
+        ensure!(
+            machines.iter().any(|known| known == machine),
+            unknown("machine", machine, machines.iter().map(String::as_str))
+        );
+        let program =
+            if words[0] == "vpe" { std::env::current_exe()?.into() } else { words[0].clone() };
+        Err(self.command(machine, program).args(&words[1..]).exec()).context("cannot run `ip`")
+    }
+
+    /// Brings the lab up, or brings a lab that is up into line with the file. A lab that fails to
+    /// come up for the first time is removed.
+    pub fn up(&self, file: &Path, engine: Engine) -> Result<Intent> {
+        let text = read_bytes(file)?;
+        let (intent, _) = plan::proven(&File::new(&file.display().to_string(), text.clone())?)?;
+        let fresh = !self.folder.exists();
+        self.build(&intent, &text, engine).map(|()| intent).inspect_err(|_| {
+            if fresh && let Err(error) = self.down() {
+                tracing::warn!("cannot clean up: {error:#}");
+            }
+        })
+    }
+
+    fn build(&self, intent: &Intent, text: &[u8], engine: Engine) -> Result<()> {
+        let pins = self.folder.join("bpf");
+        create_private(&pins)?;
+        if !is_bpf_file_system(&pins) {
+            mount_bpf_file_system(&pins)?;
+        }
+        let wanted = machines::create(self, intent)?;
+        let (vpe, host_file, copy) =
+            (std::env::current_exe()?, self.folder.join("host.toml"), self.folder.join("intent"));
+        fs::write(&host_file, HOST_FILE)?;
+        for host in &intent.hosts {
+            let mut agent = self.command(&host.name, &vpe);
+            processes::start(
+                self,
+                &host.name,
+                agent.args(["run", "--engine", engine.word(), "--config"]).arg(&host_file),
+            )?;
+        }
+        // The controller follows a copy, which changes only once the new machines exist.
+        fs::write(copy.with_extension("new"), text)
+            .and_then(|()| fs::rename(copy.with_extension("new"), &copy))?;
+        let mut controller = self.command(SWITCH, &vpe);
+        processes::start(
+            self,
+            SWITCH,
+            controller
+                .arg("controller")
+                .arg(&copy)
+                .arg("--socket-dir")
+                .arg(self.folder.join("hosts")),
+        )?;
+        self.await_forwarding(intent)?;
+
+        for machine in self.machines().into_iter().filter(|machine| !wanted.contains(machine)) {
+            self.remove(&machine)?;
+        }
+        Ok(())
+    }
+
+    /// Waits until every agent has the whole plan, with every instance in it, and forwards.
+    fn await_forwarding(&self, intent: &Intent) -> Result<()> {
+        let (plan, deadline) = (plan::compile(intent, &|_, _| true), Instant::now() + PATIENCE);
+        let look = async || -> Result<()> {
+            let mut connections = Vec::new();
+            for host in &intent.hosts {
+                connections.push(
+                    Connection::open(Address::Unix(self.socket(&host.name)).connect().await?)
+                        .await?,
+                );
+            }
+            let hosts = plan.hosts(intent, |host| vec![&connections[host].api]);
+            for (index, (host, connection)) in intent.hosts.iter().zip(&connections).enumerate() {
+                if let Some((port, state)) = connection
+                    .ports
+                    .iter()
+                    .find(|(_, state)| !matches!(&***state, "up" | "blocked"))
+                {
+                    bail!("port {port} on {} is {state}", host.name);
+                }
+                ensure!(
+                    connection.api == hosts.state(index),
+                    "the controller has not brought {} into step",
+                    host.name
+                );
+                let status = api::client::connect(&self.socket(&host.name))
+                    .await?
+                    .get_status(proto::GetStatusRequest {})
+                    .await?
+                    .into_inner();
+                let remarks = [status.problems, status.notes].concat();
+                ensure!(remarks.is_empty(), "on {}, {}", host.name, remarks.join("; "));
+            }
+            Ok(())
+        };
+        loop {
+            carry_on()?;
+            intent
+                .hosts
+                .iter()
+                .map(|host| &*host.name)
+                .chain([SWITCH])
+                .try_for_each(|machine| processes::expect_running(self, machine))?;
+            match self.runtime.block_on(look()) {
+                Err(_) if Instant::now() < deadline => {
+                    std::thread::sleep(Duration::from_millis(50))
+                }
+                result => {
+                    return result.with_context(|| {
+                        format!(
+                            "the lab did not come up; the controller said:\n{}",
+                            processes::last_words(self, SWITCH)
+                        )
+                    });
+                }
+            }
+        }
+    }
+
+    fn socket(&self, host: &str) -> PathBuf {
+        self.state_dir(host).join("api.sock")
+    }
+
+    fn remove(&self, machine: &str) -> Result<()> {
+        processes::stop(self, machine);
+        ip(None, &format!("netns delete {}", self.namespace(machine)))?;
+        for folder in [self.folder.join("bpf").join(machine), self.state_dir(machine)] {
+            let _ = fs::remove_dir_all(folder);
+        }
+        Ok(())
+    }
+
+    pub fn down(&self) -> Result<()> {
+        processes::stop(self, SWITCH);
+        let removed: Vec<Result<()>> =
+            self.machines().iter().map(|machine| self.remove(machine)).collect();
+        if self.folder.exists() {
+            let _ = umount2(&self.folder.join("bpf"), MntFlags::MNT_DETACH);
+            fs::remove_dir_all(&self.folder)
+                .with_context(|| format!("cannot remove {}", self.folder.display()))?;
+        }
+        // It stays while other labs are up.
+        let _ = fs::remove_dir(ROOT);
+        removed.into_iter().collect()
+    }
+
+    /// Up, check, down. With `then`, changes to that file under traffic, and checks again.
+    pub fn run(&self, file: &Path, engine: Engine, then: Option<&Path>, show: bool) -> Result<()> {
+        ensure!(!self.folder.exists(), "this file's lab is up; `vpe lab down` takes it down");
+        let intent = self.up(file, engine)?;
+        let exercise = || {
+            say!("{} is up: {}", file.display(), summary(&intent))?;
+            checks::run(self, &intent)?;
+            if show {
+                show::tables_and_packet(self, &intent)?;
+            }
+            then.map_or(Ok(()), |next| {
+                checks::run(self, &scale::change_under_traffic(self, &intent, next, engine)?)
+            })
+        };
+        let result = exercise();
+        self.down().and(result)
+    }
+}
+
+pub fn summary(intent: &Intent) -> String {
+    use crate::cli::table::plural;
+    let instances = intent.services.iter().map(|service| service.instances.len()).sum();
+    let counts = [
+        (intent.hosts.len(), "host"),
+        (intent.zones.len(), "zone"),
+        (intent.guests.len(), "guest"),
+        (intent.chains.len(), "chain"),
+        (instances, "service instance"),
+    ];
+    counts
+        .into_iter()
+        .filter(|(count, _)| *count != 0)
+        .map(|(count, noun)| plural(count, noun))
+        .collect::<Vec<_>>()
+        .join(", ")
+}

@@ -1,0 +1,174 @@
+//! One host's share of a plan, with labels.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ahash::{AHashMap, AHashSet};
+use forwarder_ebpf::hash::{field, mix};
+
+use super::{Member, Plan, Route, Steer};
+use crate::intent::Intent;
+use crate::state::model::{Encap, Header, Hop, Paths, Remote, Via, Vrf};
+use crate::state::rule::{Action, Rule};
+use crate::state::store::Part;
+use crate::state::types::{Label, Name, Vni};
+
+/// Labels below this are left to host files.
+const FIRST_LABEL: u64 = 1024;
+const LABELS: u64 = (1 << 20) - FIRST_LABEL;
+
+/// Each host's tables, ports and labels.
+pub struct Hosts<'a> {
+    intent: &'a Intent,
+    plan: &'a Plan,
+    /// The label of each table, by host.
+    labels: Vec<BTreeMap<usize, Label>>,
+    ports: Vec<Vec<usize>>,
+    vxlan: bool,
+}
+
+/// A label follows from the VRF's name, so nothing else renumbers it. On a collision, whichever
+/// VRF the host already has keeps it.
+fn allocate(names: Vec<(usize, &Name)>, existing: &[&Part]) -> BTreeMap<usize, Label> {
+    let vrfs = || existing.iter().flat_map(|part| part.vrfs.values());
+    let held: AHashMap<&Name, Label> =
+        vrfs().filter_map(|vrf| Some((&vrf.name, vrf.label?))).collect();
+    let ports = existing.iter().flat_map(|part| part.ports.values()).filter_map(|port| port.label);
+    let mut taken: AHashSet<Label> = held.values().copied().chain(ports).collect();
+    let label = |(table, name): (usize, &Name)| {
+        let candidates = std::iter::successors(Some(name.stable_hash()), |hash| Some(mix(*hash)));
+        let mut candidates = candidates
+            .filter_map(|hash| Label::new((FIRST_LABEL + (hash >> 1) % LABELS) as u32).ok());
+        Some((
+            table,
+            held.get(name).copied().or_else(|| candidates.find(|label| taken.insert(*label)))?,
+        ))
+    };
+    names.into_iter().filter_map(label).collect()
+}
+
+impl Plan {
+    /// `existing` gives the parts of the state that a host is known to have.
+    pub fn hosts<'a, 'b>(
+        &'a self,
+        intent: &'a Intent,
+        existing: impl Fn(usize) -> Vec<&'b Part>,
+    ) -> Hosts<'a> {
+        let (mut names, mut ports) =
+            (vec![Vec::new(); intent.hosts.len()], vec![Vec::new(); intent.hosts.len()]);
+        for (index, table) in self.tables.iter().enumerate() {
+            table.hosts.iter().for_each(|host| names[*host].push((index, &table.vrf.name)));
+        }
+        self.ports.iter().enumerate().for_each(|(index, port)| ports[port.host].push(index));
+        let labels = names.into_iter().enumerate().map(|(host, mut names)| {
+            names.sort_unstable_by_key(|(_, name)| *name);
+            allocate(names, &existing(host))
+        });
+        Hosts {
+            intent,
+            plan: self,
+            labels: labels.collect(),
+            ports,
+            vxlan: self.tables.iter().any(|table| table.encap == Encap::Vxlan),
+        }
+    }
+}
+
+impl Hosts<'_> {
+    /// How many VRFs, ports and routes a host has, without writing them out.
+    pub fn size(&self, host: usize) -> [usize; 3] {
+        let tables = self.labels[host].keys().map(|table| &self.plan.tables[*table]);
+        [
+            self.labels[host].len(),
+            self.ports[host].len(),
+            tables.map(|table| table.routes.len() + table.stations.len()).sum(),
+        ]
+    }
+
+    fn via(&self, host: usize, from: usize, member: &Member) -> Option<Via> {
+        let table = &self.plan.tables[member.table];
+        let hop = match (member.host.filter(|other| *other != host), member.port) {
+            (Some(other), _) => {
+                let label = *self.labels[other].get(&member.table)?;
+                let header = match table.encap {
+                    Encap::MplsUdp => Header::MplsUdp(label),
+                    Encap::MplsGre => Header::MplsGre(label),
+                    Encap::Vxlan => Header::Vxlan(Vni::new(label.get()).ok()?, None),
+                };
+                Hop::Remote(Remote { address: self.intent.hosts[other].settings.address, header })
+            }
+            (None, _) if member.table != from => Hop::Vrf(table.vrf.name.clone()),
+            (None, port) => Hop::Port(self.plan.ports[port?].settings.name.clone()),
+        };
+        Some(Via { hop, order: member.order, weight: member.weight, priority: member.priority })
+    }
+
+    fn vrf(&self, host: usize, index: usize, label: Label) -> Vrf {
+        let table = &self.plan.tables[index];
+        let action = |steer| match steer {
+            Steer::Table(table) => Action::Steer(self.plan.tables[table].vrf.name.clone()),
+            Steer::Pass => Action::Pass,
+            Steer::Drop => Action::Drop,
+        };
+        // A host that has the table only to bypass a service has no instance for replies.
+        let is_here = |name: &Name| {
+            self.labels[host].keys().any(|table| self.plan.tables[*table].vrf.name == *name)
+        };
+        Vrf {
+            label: Some(label),
+            vni: Vni::new(label.get()).ok().filter(|_| self.vxlan),
+            reply_vrf: table.reply.clone().filter(is_here),
+            rules: table
+                .rules
+                .iter()
+                .map(|(rule, steer)| Rule { matches: rule.clone(), action: action(*steer) })
+                .collect(),
+            ..table.vrf.clone()
+        }
+    }
+
+    pub fn state(&self, host: usize) -> Part {
+        let mut part = Part {
+            host: Some(Arc::new(self.intent.hosts[host].settings.clone())),
+            ..Part::default()
+        };
+        for port in self.ports[host].iter().map(|port| &self.plan.ports[*port].settings) {
+            part.ports.insert(port.name.clone(), Arc::new(port.clone()));
+        }
+        for (&index, &label) in &self.labels[host] {
+            let table = &self.plan.tables[index];
+            part.vrfs.insert(table.vrf.name.clone(), Arc::new(self.vrf(host, index, label)));
+            // A guest's port brings its own routes into its own VRF.
+            let implied = |route: &Route| {
+                let own = |port: usize| {
+                    self.plan.ports[port].table == index && self.plan.ports[port].host == host
+                };
+                matches!(route.members[..], [Member { port: Some(port), .. }] if own(port))
+            };
+            let paths = |route: &Route| Paths {
+                sticky: route.salt.is_some(),
+                hash: field::ALL,
+                salt: route.salt,
+                via: route
+                    .members
+                    .iter()
+                    .filter_map(|member| self.via(host, index, member))
+                    .collect(),
+            };
+            let routes = table
+                .routes
+                .iter()
+                .filter(|(_, route)| !implied(route))
+                .map(|(to, route)| (*to, Arc::new(paths(route))));
+            let stations = table
+                .stations
+                .iter()
+                .map(|(address, mac)| (*address, Arc::new(Paths::to(Hop::Station(*mac)))));
+            let routes: BTreeMap<_, _> = routes.chain(stations).collect();
+            if !routes.is_empty() {
+                part.routes.insert(table.vrf.name.clone(), routes);
+            }
+        }
+        part
+    }
+}
