@@ -5,6 +5,7 @@
 
 mod agent;
 mod bed;
+mod lab;
 mod namespace;
 pub mod traffic;
 pub mod vm;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use agent::{Agent, Engine, vpe};
 pub use bed::{Bed, Guest, Host};
+pub use lab::Lab;
 pub use namespace::{Namespace, Process};
 pub use wire::{Wire, write_pcap};
 

@@ -29,6 +29,11 @@ impl Namespace {
         namespace
     }
 
+    /// One that `ip netns` has made.
+    pub fn named(name: &str) -> Self {
+        Self(Arc::new(File::open(format!("/run/netns/{name}")).unwrap()))
+    }
+
     /// What `ip` takes after `netns`.
     pub fn path(&self) -> String {
         format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())

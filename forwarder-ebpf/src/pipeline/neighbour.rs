@@ -117,10 +117,12 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     fn check_proxied(&self, port: &Port, address: Address, ipv6: bool) -> Step<u64> {
         let target = self.tables.longest_match(root::routes(self.meta.vrf, ipv6), address);
         let own = self.tables.longest_match(root::sources(self.meta.in_port, ipv6), address);
+        // Any other route inside the port's own prefix is a longer one that leads away from it.
+        let may_be_own = matches!(target.kind(), Target::GROUP | Target::STATION);
         let elsewhere = target != Target::NONE
             && target != Target::DISCARD
             && target != Target::new(Target::PORT, self.meta.in_port)
-            && (own == Target::NONE || target == Target::GATEWAY);
+            && (own == Target::NONE || !may_be_own);
         if !elsewhere || !routable(address, ipv6) || port.has(Port::TRANSPARENT) {
             Err(UNANSWERED)
         } else if target.kind() == Target::STATION {

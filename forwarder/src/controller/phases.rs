@@ -41,8 +41,15 @@ impl Phase {
             return target.clone();
         }
         let mut next = old.clone();
-        for change in old.changes_to(target).into_iter().filter(|change| !change.deletes()) {
+        for change in old.changes_to(target) {
             let change = match (self, change) {
+                // It would keep packets from the wider route that takes its place.
+                (Self::Switch, Change::Route(vrf, prefix, None))
+                    if covered(target, &vrf, prefix) =>
+                {
+                    Change::Route(vrf, prefix, None)
+                }
+                (_, change) if change.deletes() => continue,
                 (Self::Attach, Change::Host(host)) => Change::Host(host),
                 (Self::Attach, Change::Vrf(name, vrf)) if !old.vrfs.contains_key(&name) => {
                     Change::Vrf(name, vrf)

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sched::{CloneFlags, setns};
 
 use super::{Lab, NAMESPACES, carry_on};
-use crate::intent::{Chain, Guest, Instance, Intent, SERVICE_LINKS, SIDES, Service, ServiceKind};
+use crate::intent::{Guest, Instance, Intent, SERVICE_LINKS, SIDES, Service, ServiceKind};
 use crate::state::types::Prefix;
 
 /// No name in an intent has a dot.
@@ -112,17 +112,18 @@ impl Lab {
         self.ip(machine, "link set lo up").map(|()| true)
     }
 
+    fn has_interface(&self, machine: &str, interface: &str) -> Result<bool> {
+        self.inside(machine, || Ok(nix::net::if_::if_nametoindex(interface).is_ok()))
+    }
+
     /// Joins an interface of `machine` to one of `other`. If they are joined to something else,
     /// as when a guest has moved, the far end moves.
     fn connect(&self, machine: &str, interface: &str, other: &str, far: &str) -> Result<()> {
-        let exists = |machine, interface: &str| {
-            self.inside(machine, || Ok(nix::net::if_::if_nametoindex(interface).is_ok()))
-        };
-        if exists(machine, interface)? && exists(other, far)? {
+        if self.has_interface(machine, interface)? && self.has_interface(other, far)? {
             return Ok(());
         }
         for (machine, interface) in [(machine, interface), (other, far)] {
-            if exists(machine, interface)? {
+            if self.has_interface(machine, interface)? {
                 self.ip(machine, &format!("link delete dev {interface}"))?;
             }
         }
@@ -182,12 +183,10 @@ pub fn create(lab: &Lab, intent: &Intent) -> Result<BTreeSet<String>> {
         let first = names.insert(machine_of(guest).to_owned());
         create_guest(lab, intent, guest, first)?;
     }
-    for (index, service) in intent.services.iter().enumerate() {
-        let chains: Vec<&Chain> =
-            intent.chains.iter().filter(|chain| chain.services().contains(&index)).collect();
+    for service in &intent.services {
         for instance in &service.instances {
             names.insert(instance.name.to_string());
-            create_instance(lab, intent, service, instance, &chains)?;
+            create_instance(lab, intent, service, instance)?;
         }
     }
     Ok(names)
@@ -233,7 +232,6 @@ fn create_instance(
     intent: &Intent,
     service: &Service,
     instance: &Instance,
-    chains: &[&Chain],
 ) -> Result<()> {
     let fresh = lab.add(&instance.name)?;
     for (side, port) in SIDES.iter().zip(&instance.ports) {
@@ -243,36 +241,49 @@ fn create_instance(
     if !transparent {
         lab.sysctl(&instance.name, FORWARDING)?;
     }
-    let (mut script, mut rules) = (Vec::new(), Vec::new());
-    for (number, chain) in chains.iter().enumerate() {
-        let vlan = service.vlan(&chain.name);
+    let mut vlans: Vec<Option<u16>> =
+        intent.chains.iter().filter_map(|chain| service.vlan(&chain.name)).map(Some).collect();
+    if vlans.is_empty() {
+        vlans.push(None);
+    }
+    for vlan in vlans {
         let links = SIDES.map(|side| vlan.map_or(side.to_owned(), |vlan| format!("{side}.{vlan}")));
-        for (side, link) in SIDES.iter().zip(&links).filter(|_| fresh) {
-            script.extend(
-                vlan.map(|vlan| format!("link add link {side} name {link} up type vlan id {vlan}")),
-            );
-        }
-        if transparent && fresh {
-            script.push(format!("link add br{number} up type bridge mcast_snooping 0"));
-            script
-                .extend(links.iter().map(|link| format!("link set dev {link} master br{number}")));
-        } else if !transparent {
-            script.extend(router(&links, 100 + 2 * number));
-            for (side, link) in links.iter().enumerate().filter(|_| fresh) {
-                rules.push(format!("rule add iif {link} lookup {}", 101 + 2 * number - side));
-            }
+        if fresh || !lab.has_interface(&instance.name, &links[0])? {
+            add_passage(lab, instance, transparent, vlan, &links)?;
         }
     }
-    lab.ip(&instance.name, &script.join("\n"))?;
     if fresh {
-        for family in ["-4", "-6"] {
-            feed(
-                lab.command(&instance.name, "ip").args([family, "-batch", "-"]),
-                &rules.join("\n"),
-            )?;
-        }
         feed(lab.command(&instance.name, "nft").args(["-f", "-"]), &ruleset(service, instance))
             .context("cannot load nftables rules; is nftables installed?")?;
+    }
+    Ok(())
+}
+
+/// The way through an instance for the chain on one VLAN.
+fn add_passage(
+    lab: &Lab,
+    instance: &Instance,
+    transparent: bool,
+    vlan: Option<u16>,
+    links: &[String; 2],
+) -> Result<()> {
+    let number = usize::from(vlan.unwrap_or(0));
+    let tagged =
+        |(side, link)| Some(format!("link add link {side} name {link} up type vlan id {}", vlan?));
+    let mut script: Vec<String> = SIDES.iter().zip(links).filter_map(tagged).collect();
+    if transparent {
+        script.push(format!("link add br{number} up type bridge mcast_snooping 0"));
+        script.extend(links.iter().map(|link| format!("link set dev {link} master br{number}")));
+        return lab.ip(&instance.name, &script.join("\n"));
+    }
+    let table = 1000 + 2 * number;
+    script.extend(router(links, table));
+    lab.ip(&instance.name, &script.join("\n"))?;
+    let [left, right] = links;
+    let rules =
+        format!("rule add iif {left} lookup {}\nrule add iif {right} lookup {table}", table + 1);
+    for family in ["-4", "-6"] {
+        feed(lab.command(&instance.name, "ip").args([family, "-batch", "-"]), &rules)?;
     }
     Ok(())
 }

@@ -2,10 +2,13 @@
 
 mod agent;
 mod api;
+mod chains;
 mod chains_by_hand;
+mod controller;
 mod forwarding;
 mod guests;
 mod isolation;
+mod lab;
 mod packets;
 mod peers;
 mod replay;

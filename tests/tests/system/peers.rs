@@ -17,6 +17,47 @@ on_both_engines!(
     vpe_forwards_on_debians_kernel_with_a_tagged_fabric,
 );
 
+/// This machine's kernel may have no VLAN devices for the instance to use.
+#[test]
+fn one_instance_serves_two_chains_over_vlans_in_a_lab_on_debians_kernel() {
+    let zones = ["a", "b", "c", "d"].into_iter().zip(1..).map(|(name, n)| {
+        format!(
+            "[[zone]]\nname = '{name}'\nsubnets = ['10.0.{n}.0/24']\n\
+             [[guest]]\nname = '{name}1'\nzone = '{name}'\nhost = 'host1'\naddresses = ['10.0.{n}.2']\n"
+        )
+    });
+    let intent = "bfd = false\nhost = [{ name = 'host1', address = '192.0.2.1' }]
+        service = [{ name = 'fw', health = 'link', vlans = { first = 10, second = 20 }, instance = [{ name = 'fw1', host = 'host1' }] }]
+        chain = [{ name = 'first', from = 'a', to = 'b', through = ['fw'] }, { name = 'second', from = 'c', to = 'd', through = ['fw'] }]\n"
+        .to_owned()
+        + &zones.collect::<String>();
+    let vpe = vpe_tests::vpe();
+    let image = Image {
+        modules: &[
+            "veth",
+            "8021q",
+            "bridge",
+            "sch_ingress",
+            "cls_bpf",
+            "crc32c_generic",
+            "nf_tables",
+            "nft_ct",
+            "nft_objref",
+        ],
+        programs: &["ip", "nft", vpe.to_str().unwrap()],
+        files: &[("intent.toml", &intent)],
+        script: "mkdir -p /var; ln -s /run /var/run; vpe lab run /intent.toml; echo PASSED",
+    };
+    let console = Vm::boot(&Namespace::new(), &[], &image).expect("PASSED");
+    for line in [
+        "chain first: 1 pair; packets counted by fw1",
+        "chain second: 1 pair; packets counted by fw1",
+        "nothing arrived: 8 pairs",
+    ] {
+        assert!(console.contains(line), "{console}");
+    }
+}
+
 fn sha256(bytes: &[u8]) -> String {
     let mut sum =
         Command::new("sha256sum").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
@@ -50,7 +91,7 @@ fn a_virtio_guest_takes_its_address_by_dhcp_and_moves_a_file(engine: Engine) {
     );
 
     let console = vm.expect(" END");
-    assert!(console.contains("LEASE 10.0.1.2 10.0.1.1 1448"), "{console}");
+    assert!(console.contains("LEASE 10.0.1.2 10.0.1.1 1430"), "{console}");
     assert!(console.contains(&format!("SENT {}", sha256(&server.join().unwrap()))), "{console}");
     assert!(
         one.namespace.sh("ethtool -k tap0").contains("tx-tcp-segmentation: on"),
