@@ -36,7 +36,8 @@ pub fn classify(tables: &impl Tables, meta: &mut Meta, classifier: u32) -> Optio
     } else {
         (Field::Source6, Field::Destination6)
     };
-    let a = rules(tables, classifier, source, flow.source)?;
+    // An ICMP error can quote any flow, but its own source has been checked.
+    let a = rules(tables, classifier, source, meta.ip.source)?;
     let b = rules(tables, classifier, destination, flow.destination)?;
     let c = rules(tables, classifier, Field::Service, [service << 40, 0])?;
     let d = rules(tables, classifier, Field::SourcePort, [u64::from(flow.source_port) << 48, 0])?;

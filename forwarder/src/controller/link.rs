@@ -1,6 +1,7 @@
 //! The controller's connection to one agent.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ use tonic::{Code, Status};
 use crate::api::client::{self, Client};
 use crate::intent::{Api, Host, Intent};
 use crate::proto::{self, event::Event};
+use crate::state::model::Hop;
 use crate::state::store::Part;
 use crate::state::types::Name;
 use crate::state::{parse, render};
@@ -124,6 +126,15 @@ impl Connection {
     pub fn note_generation(&mut self, generation: u64) -> bool {
         self.outdated |= generation > self.generation;
         self.outdated
+    }
+
+    /// The other hosts that it spreads flows over.
+    pub fn chosen_hosts(&self) -> impl Iterator<Item = IpAddr> {
+        let members = self.api.routes().flat_map(|(_, _, paths)| &paths.via);
+        members.filter_map(|via| match &via.hop {
+            Hop::Remote(remote) if via.order.is_some() => Some(remote.address),
+            _ => None,
+        })
     }
 
     /// A `[host]` in the agent's own file stands in for ours.

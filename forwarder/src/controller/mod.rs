@@ -6,7 +6,8 @@
 pub mod link;
 mod phases;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -188,8 +189,17 @@ impl Controller {
             }
         }
         let peer = |host: usize| &self.peers[&self.intent.hosts[host].name];
-        let usable = |host, port: &Name| {
-            peer(host).usable.get(port).copied().unwrap_or(peer(host).connection.is_none())
+        // A host that we have never heard from keeps its share only if the others already give it one.
+        let in_use: BTreeSet<IpAddr> = self
+            .peers
+            .values()
+            .flat_map(|peer| &peer.connection)
+            .flat_map(Connection::chosen_hosts)
+            .collect();
+        let usable = |host: usize, port: &Name| {
+            let unheard = peer(host).connection.is_none() && peer(host).last_state.is_empty();
+            let presumed = unheard && in_use.contains(&self.intent.hosts[host].settings.address);
+            peer(host).usable.get(port).copied().unwrap_or(presumed)
         };
         let plan = plan::compile(&self.intent, &usable);
         let hosts = plan.hosts(&self.intent, |host| match &peer(host).connection {
@@ -234,12 +244,20 @@ impl Controller {
                     changed = true;
                 }
                 Ok(_) => {}
-                // A host that does not answer must not hold up the others.
                 Err(error) if link::is_refusal(&error) => {
                     tracing::error!(%host, ?phase, "refused: {}", error.message());
                     refused = true;
                 }
-                Err(error) => tracing::warn!(%host, ?phase, "no answer: {}", error.message()),
+                // It must not hold up the others again, so it is away until it answers afresh.
+                Err(error) => {
+                    tracing::warn!(%host, ?phase, "no answer: {}", error.message());
+                    if let Some(peer) = self.peers.get_mut(&host) {
+                        let watch = link::watch(host, peer.address.clone(), self.sender.clone());
+                        std::mem::replace(&mut peer.task, tokio::spawn(watch)).abort();
+                        peer.last_state = vec![connection.api, connection.file];
+                    }
+                    continue;
+                }
             }
             self.peers.entry(host).and_modify(|peer| peer.connection = Some(connection));
         }

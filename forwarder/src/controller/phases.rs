@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use forwarder_ebpf::layout::MAX_MEMBERS;
 
-use crate::state::model::{Paths, Via, Vrf};
+use crate::state::model::{Hop, Paths, Via, Vrf};
 use crate::state::site::Site;
 use crate::state::store::{Change, Part};
+use crate::state::types::{Destination, Name, Prefix};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
@@ -40,12 +41,27 @@ impl Phase {
         if self == Self::Remove {
             return target.clone();
         }
+        // A port that is yet to join its VRF, or to leave its old one, takes its routes along at once.
+        let unsettled = |paths: &Paths| {
+            let vrf = |part: &Part, port| part.ports.get::<Name>(port).map(|port| port.vrf.clone());
+            paths.via.iter().any(|via| {
+                matches!(&via.hop, Hop::Port(port) if vrf(target, port).is_some_and(|new| vrf(old, port) != Some(new)))
+            })
+        };
+        // Nothing new may be reached from such a VRF under its old rules.
+        let awaits_rules = |vrf: &Name| {
+            old.vrfs
+                .get(vrf)
+                .zip(target.vrfs.get(vrf))
+                .is_some_and(|(old, new)| old.rules != new.rules)
+        };
         let mut next = old.clone();
         for change in old.changes_to(target) {
             let change = match (self, change) {
                 // It would keep packets from the wider route that takes its place.
                 (Self::Switch, Change::Route(vrf, prefix, None))
-                    if covered(target, &vrf, prefix) =>
+                    if covered(target, &vrf, prefix)
+                        || old.route(&vrf, prefix).is_some_and(|paths| unsettled(paths)) =>
                 {
                     Change::Route(vrf, prefix, None)
                 }
@@ -61,11 +77,16 @@ impl Phase {
                         Some(Arc::new(Vrf { vni, ..(*old.vrfs[&name]).clone() })),
                     )
                 }
-                (Self::Attach, Change::Port(name, port)) if !old.ports.contains_key(&name) => {
-                    Change::Port(name, port)
+                (Self::Attach, Change::Port(name, Some(port)))
+                    if !old.ports.contains_key(&name) && !awaits_rules(&port.vrf) =>
+                {
+                    Change::Port(name, Some(port))
                 }
                 (Self::Prepare | Self::Switch, Change::Route(vrf, prefix, Some(new))) => {
                     let paths = match (self, old.route(&vrf, prefix)) {
+                        (Self::Prepare, _) if unsettled(&new) => continue,
+                        (Self::Prepare, None) if awaits_rules(&vrf) => continue,
+                        (Self::Switch, Some(current)) if unsettled(current) => new,
                         (Self::Prepare, Some(current)) => with_ways_back(current, &new),
                         (_, Some(current)) => with_ways_back(&new, current),
                         // It could take packets from a wider route before its path is whole.
@@ -93,8 +114,7 @@ impl Phase {
     }
 }
 
-fn covered(part: &Part, vrf: &str, destination: crate::state::types::Destination) -> bool {
-    use crate::state::types::{Destination, Prefix};
+fn covered(part: &Part, vrf: &str, destination: Destination) -> bool {
     let Some(prefix) = destination.prefix() else {
         return part.route(vrf, Destination::AnyMac).is_some();
     };
@@ -107,4 +127,57 @@ fn is_valid(part: &Part) -> bool {
     site.is_ok_and(|site| {
         part.routes().all(|(vrf, prefix, paths)| site.check_route(vrf, prefix, paths).is_ok())
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::plan::proven;
+    use crate::state::file::File;
+
+    const SITE: &str = "
+        host = [{ name = 'h', address = '192.0.2.1' }]
+        guest = [
+            { name = 'a1', zone = 'a', host = 'h', addresses = ['10.0.1.2'] },
+            { name = 'b1', zone = 'b', host = 'h', addresses = ['10.0.2.2'] },
+            { name = 'b2', zone = 'b', host = 'h', addresses = ['10.0.2.3'] },
+        ]
+        zone = [
+            { name = 'a', subnets = ['10.0.1.0/24'] },
+            { name = 'b', subnets = ['10.0.2.0/24'] },
+            { name = 'c', tenant = 'other', subnets = ['10.0.2.0/24'] },
+        ]
+        ";
+    const CHAIN: &str = "chain = [{ name = 'ab', from = 'a', to = 'b', through = [] }]";
+
+    /// The host's state after each phase.
+    fn steps(old: &str, new: &str) -> [Part; 4] {
+        let [mut now, target] = [old, new].map(|text| {
+            let (intent, plan) = proven(&File::new("intent", text.into()).unwrap()).unwrap();
+            plan.hosts(&intent, |_| Vec::new()).state(0)
+        });
+        [Phase::Attach, Phase::Prepare, Phase::Switch, Phase::Remove].map(|phase| {
+            now = phase.apply(&now, &target);
+            now.clone()
+        })
+    }
+
+    #[test]
+    fn a_port_that_changes_tenant_never_has_routes_from_the_other() {
+        let first = format!("{SITE}{CHAIN}");
+        let second = first.replace("'b2', zone = 'b'", "'b2', zone = 'c'");
+        for state in [steps(&first, &second), steps(&second, &first)].iter().flatten() {
+            let routed = state.route("ab/to", "10.0.2.3".parse().unwrap()).is_some();
+            assert_eq!(routed, &*state.ports["b2"].vrf == "b");
+        }
+    }
+
+    #[test]
+    fn a_new_chain_opens_only_with_the_rules_that_came_with_it() {
+        let rules = "'a', rule = [{ protocol = 'tcp', action = 'drop' }], subnets";
+        for state in steps(SITE, &format!("{SITE}{CHAIN}").replace("'a', subnets", rules)) {
+            let open = state.route("a", "10.0.2.0/24".parse().unwrap()).is_some();
+            assert_eq!(open, !state.vrfs["a"].rules.is_empty());
+        }
+    }
 }

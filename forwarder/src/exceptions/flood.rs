@@ -11,6 +11,7 @@ use forwarder_ebpf::wire::MAC_MASK;
 
 use super::reply::Received;
 use super::{Exceptions, Output, roomy};
+use crate::state::model::PortKind;
 
 impl Exceptions {
     /// The members of the VRF's `flood` route.
@@ -37,7 +38,9 @@ impl Exceptions {
             .directory
             .guests
             .iter()
-            .filter(|(index, guest)| guest.vrf.name == *name && **index != packet.meta.in_port);
+            .filter(|(index, guest)| guest.vrf.name == *name && **index != packet.meta.in_port)
+            // Two bridging services would pass a broadcast round for ever.
+            .filter(|(_, guest)| guest.port.kind != PortKind::Transparent);
         // Split horizon: the sending host has given every other host its copy.
         let remotes = if packet.meta.tunnelled == 0 { self.flood_list(vrf) } else { Vec::new() };
         for target in neighbours.map(|(index, _)| Target::new(Target::PORT, *index)).chain(remotes)

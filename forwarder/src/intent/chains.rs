@@ -2,7 +2,7 @@
 //! the tables to it, and the lab's checks expect it.
 
 use super::{Choice, End, Intent, ServiceKind};
-use crate::state::rule::Match;
+use crate::state::rule::{MAX_VALUES, Match};
 use crate::state::types::{Destination, Prefix};
 
 /// One direction of a chain.
@@ -108,6 +108,47 @@ impl Intent {
         chains().filter_map(lane).collect()
     }
 
+    /// What a rule may send into a lane: those of the `wanted` prefixes, or of all if there are
+    /// none, that the lane leads to. What has a longer route to another zone is left out.
+    pub fn steered(&self, lane: Lane, wanted: &[Prefix]) -> Vec<Prefix> {
+        let [near, far] =
+            [lane.side, 1 - lane.side].map(|side| self.chains[lane.chain].ends[side].zone);
+        let others =
+            self.lanes(near).into_iter().filter(|(other, _)| self.far_end(*other).zone != far);
+        let mut elsewhere = self.end_prefixes(End { zone: near, guest: None });
+        elsewhere.extend(others.flat_map(|(other, _)| self.lane_prefixes(other)));
+        let mut reachable = Vec::new();
+        for prefix in self.lane_prefixes(lane) {
+            let longer =
+                elsewhere.iter().filter(|other| **other != prefix && prefix.contains(&***other));
+            push_without(prefix, &longer.copied().collect::<Vec<_>>(), &mut reachable);
+        }
+        if wanted.is_empty() {
+            return reachable;
+        }
+        let narrower = |a: &Prefix, b: &Prefix| {
+            if a.contains(&**b) { Some(*b) } else { b.contains(&**a).then_some(*a) }
+        };
+        wanted
+            .iter()
+            .flat_map(|given| reachable.iter().filter_map(move |far| narrower(given, far)))
+            .collect()
+    }
+
+    /// As many rules as it takes to hold the lane's destinations.
+    fn steering(&self, lane: Lane, rule: &Match) -> Vec<(Match, Selection)> {
+        let mut rules = Vec::new();
+        for destination in
+            self.steered(lane, &rule.destination).chunks(rule.room_for_destinations())
+        {
+            rules.push((
+                Match { destination: destination.to_vec(), ..rule.clone() },
+                Selection::Lane(lane),
+            ));
+        }
+        rules
+    }
+
     /// The zone's classifier: first the chains for single guests, then its own rules.
     pub fn selections(&self, zone: usize) -> Vec<(Match, Selection)> {
         let guests_named = |lane: &Lane| {
@@ -120,38 +161,37 @@ impl Intent {
             .filter(|lane| guests_named(lane) != 0)
             .collect();
         lanes.sort_by_key(|lane| (std::cmp::Reverse(guests_named(lane)), lane.side));
-        let for_guest = |lane: Lane| {
+        let mut rules = Vec::new();
+        for lane in lanes {
             let near = self.chains[lane.chain].ends[lane.side].guest;
-            let source = near.map(|guest| self.guests[guest].prefixes()).unwrap_or_default();
-            (
-                Match { source, destination: self.lane_prefixes(lane), ..Match::default() },
-                Selection::Lane(lane),
-            )
-        };
-        let written = |(rule, choice): &(Match, Choice)| match *choice {
-            Choice::Pass => (rule.clone(), Selection::Pass),
-            Choice::Drop => (rule.clone(), Selection::Drop),
-            Choice::Chain(chain) => {
-                // A rule takes only what its chain can deliver, and leaves the rest to later ones.
-                let lane = Lane { chain, side: 0 };
-                let reachable = self.lane_prefixes(lane);
-                let narrower = |a: &Prefix, b: &Prefix| {
-                    if a.contains(&**b) { Some(*b) } else { b.contains(&**a).then_some(*a) }
-                };
-                let both = rule
-                    .destination
-                    .iter()
-                    .flat_map(|given| reachable.iter().filter_map(move |far| narrower(given, far)));
-                let both: Vec<Prefix> = both.collect();
-                let destination = [both, rule.destination.clone(), reachable]
-                    .into_iter()
-                    .find(|list| !list.is_empty());
-                (
-                    Match { destination: destination.unwrap_or_default(), ..rule.clone() },
-                    Selection::Lane(lane),
-                )
+            let sources = near.map(|guest| self.guests[guest].prefixes());
+            let parts = sources.iter().flat_map(|sources| sources.chunks(MAX_VALUES / 2));
+            for source in parts.chain(near.is_none().then_some(&[][..])) {
+                rules.extend(
+                    self.steering(lane, &Match { source: source.to_vec(), ..Match::default() }),
+                );
             }
-        };
-        lanes.into_iter().map(for_guest).chain(self.zones[zone].rules.iter().map(written)).collect()
+        }
+        for (rule, choice) in &self.zones[zone].rules {
+            match *choice {
+                Choice::Pass => rules.push((rule.clone(), Selection::Pass)),
+                Choice::Drop => rules.push((rule.clone(), Selection::Drop)),
+                Choice::Chain(chain) => rules.extend(self.steering(Lane { chain, side: 0 }, rule)),
+            }
+        }
+        rules
+    }
+}
+
+/// Adds prefixes that cover all of `prefix` but its `holes`.
+fn push_without(prefix: Prefix, holes: &[Prefix], parts: &mut Vec<Prefix>) {
+    if holes.is_empty() {
+        parts.push(prefix);
+    } else if !holes.contains(&prefix) {
+        for half in prefix.subnets(prefix.prefix_len() + 1).into_iter().flatten() {
+            let inside: Vec<Prefix> =
+                holes.iter().filter(|hole| half.contains(&***hole)).copied().collect();
+            push_without(Prefix::containing(half), &inside, parts);
+        }
     }
 }

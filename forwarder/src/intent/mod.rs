@@ -3,6 +3,7 @@
 //! Entries refer to each other by their place in these lists.
 
 mod chains;
+mod consistency;
 mod parse;
 mod schema;
 

@@ -1,11 +1,11 @@
-//! From the file to the intent, with every check that needs no compiled table.
+//! From the file to the intent, with the checks of each entry.
 
 use std::hash::Hash;
 use std::net::IpAddr;
 
 use ahash::AHashMap;
 use anyhow::Result;
-use forwarder_ebpf::layout::{MAX_MEMBERS, MAX_RULES};
+use forwarder_ebpf::layout::MAX_MEMBERS;
 
 use super::{
     Api, Chain, Choice, End, Failure, Guest, HealthCheck, Host, Instance, Intent, Routes, Service,
@@ -15,7 +15,10 @@ use crate::proto;
 use crate::state::fault::{AtKey, Fault, Problem, Subject, unknown};
 use crate::state::file::File;
 use crate::state::model::{Encap, Mode};
-use crate::state::parse::{self as values, host_address, list, number, optional};
+use crate::state::parse::{
+    self as values, MAX_DNS_SERVERS, MAX_PORT_ADDRESSES, at_most, host_address, list, number,
+    optional,
+};
 use crate::state::rule::{Match, Verb};
 use crate::state::types::{Mac, Name, Prefix, in_range, interface_name};
 
@@ -31,7 +34,7 @@ fn name(text: &str) -> Result<Name, String> {
     Ok(name)
 }
 
-fn refuse<T>(key: &'static str, cause: impl Into<String>) -> Result<T, Problem> {
+pub(super) fn refuse<T>(key: &'static str, cause: impl Into<String>) -> Result<T, Problem> {
     Err(Problem::new(key, cause))
 }
 
@@ -75,6 +78,8 @@ struct Parser<'a> {
     /// By zone; hosts' addresses have none.
     addresses: Claims<(Option<usize>, Prefix)>,
     macs: Claims<(usize, Mac)>,
+    /// The tenant of each machine with several ports.
+    machines: AHashMap<Name, Name>,
 }
 
 impl<'a> Parser<'a> {
@@ -192,6 +197,7 @@ impl<'a> Parser<'a> {
             guests: Vec::new(),
             chains: Vec::new(),
         };
+        at_most(&zone.dns, MAX_DNS_SERVERS, "dns")?;
         if zone.bridged && !zone.rules.is_empty() {
             return refuse("rule", "a layer-2 zone has no classifier");
         }
@@ -237,6 +243,13 @@ impl<'a> Parser<'a> {
         if guest.machine.as_ref().is_some_and(|machine| self.names.contains_key(&**machine)) {
             return refuse("machine", "needs a name that nothing else has");
         }
+        let tenant = |machine: &Name| self.machines.insert(machine.clone(), zone.tenant.clone());
+        if let Some(other) = guest.machine.as_ref().and_then(tenant)
+            && other != zone.tenant
+        {
+            return refuse("machine", format!("also has a port in tenant {:?}", &*other));
+        }
+        at_most(&guest.prefixes(), MAX_PORT_ADDRESSES, "addresses")?;
         for prefix in guest.prefixes() {
             self.addresses
                 .claim((Some(index), prefix), &guest.name, "addresses", || prefix.to_string())?;
@@ -376,6 +389,7 @@ impl Intent {
             interfaces,
             addresses,
             macs,
+            machines: AHashMap::new(),
         };
         parser.declare("host", raw.host.iter().map(|entry| &entry.name))?;
         parser.declare("zone", raw.zone.iter().map(|entry| &entry.name))?;
@@ -414,100 +428,8 @@ impl Intent {
             "zone",
             &raw.zone,
             |entry| &entry.name,
-            |entry| intent.check_rules(parser.find("zone", &entry.name).at("name")?),
+            |entry| intent.check_zone(parser.find("zone", &entry.name).at("name")?),
         )?;
         Ok(intent)
-    }
-
-    fn check_rules(&self, zone: usize) -> Result<(), Problem> {
-        for (item, (_, choice)) in self.zones[zone].rules.iter().enumerate() {
-            if let Choice::Chain(chain) = choice
-                && self.chains[*chain].ends[0] != (End { zone, guest: None })
-            {
-                return Err(
-                    Problem::new("chain", "must be a chain from this zone").inside("rule", item)
-                );
-            }
-        }
-        if self.selections(zone).len() > MAX_RULES {
-            return refuse(
-                "rule",
-                format!("a zone has at most {MAX_RULES} rules and chains for single guests"),
-            );
-        }
-        Ok(())
-    }
-
-    /// `attachments` has the chain that uses each VLAN of each service.
-    fn check_chain(
-        &self,
-        chain: &Chain,
-        attachments: &mut AHashMap<(usize, Option<u16>), Name>,
-    ) -> Result<(), Problem> {
-        let [from, to] = chain.ends.map(|end| &self.zones[end.zone]);
-        if from.name == to.name {
-            return refuse("to", "is in the zone that the chain starts from");
-        } else if from.tenant != to.tenant {
-            return refuse(
-                "to",
-                format!("belongs to tenant {:?}, and `from` to {:?}", &*to.tenant, &*from.tenant),
-            );
-        } else if from.bridged != to.bridged {
-            return refuse("to", "is of another layer than `from`");
-        } else if from.bridged && (!chain.default || chain.routes == Routes::LargePrefix) {
-            return refuse("", "a layer-2 chain joins whole zones, and has no large prefixes");
-        } else if chain.large_prefixes.is_empty() == (chain.routes == Routes::LargePrefix) {
-            return refuse("routes", "\"large-prefix\" and `large_prefixes` go together");
-        }
-        let rival = |other: &&Chain| {
-            other.ends == chain.ends
-                && (other.default && chain.default
-                    || chain.ends.iter().any(|end| end.guest.is_some()))
-        };
-        if let Some(other) = from.chains.iter().map(|other| &self.chains[*other]).find(rival) {
-            return refuse(
-                "",
-                format!(
-                    "chain {:?} has the same ends, and no rule chooses between them",
-                    &*other.name
-                ),
-            );
-        }
-
-        for (key, list) in [("through", Some(&chain.through)), ("back", chain.back.as_ref())] {
-            let list = list.map_or(&[][..], Vec::as_slice);
-            if (1..list.len()).any(|position| list[..position].contains(&list[position])) {
-                return refuse(key, "names a service twice");
-            }
-            // Each bypass is one more VRF for a packet to cross on one host.
-            if list
-                .iter()
-                .filter(|service| self.services[**service].on_failure == Failure::Bypass)
-                .count()
-                > 4
-            {
-                return refuse(key, "at most 4 services of a chain may be bypassed");
-            }
-        }
-        for index in chain.services() {
-            let service = &self.services[index];
-            let about =
-                |cause: String| refuse("through", format!("service {:?} {cause}", &*service.name));
-            let both_ways = chain.through.contains(&index)
-                && chain.back.as_ref().is_none_or(|back| back.contains(&index));
-            if from.bridged && service.kind != ServiceKind::Transparent {
-                return about("must be transparent to serve layer-2 zones".into());
-            } else if !both_ways && (service.stateful || service.kind == ServiceKind::Nat) {
-                return about("is stateful, so both directions must cross it".into());
-            } else if let Some(other) =
-                attachments.insert((index, service.vlan(&chain.name)), chain.name.clone())
-            {
-                return about(format!(
-                    "also serves chain {:?}; give each chain its own entry in the service's `vlans`",
-                    &*other
-                ));
-            }
-        }
-        Ok(())
     }
 }

@@ -194,7 +194,8 @@ fn pairs(probes: &[Probe<'_>]) -> String {
     )
 }
 
-/// Tries probes together unless they would share a listening socket.
+/// Tries probes together unless one could reach the listener of another, as between tenants with
+/// the same addresses.
 fn check_blocked(lab: &Lab, mut probes: Vec<Probe<'_>>) -> Result<()> {
     while !probes.is_empty() {
         carry_on()?;
@@ -203,8 +204,7 @@ fn check_blocked(lab: &Lab, mut probes: Vec<Probe<'_>>) -> Result<()> {
             .extract_if(.., |probe| {
                 taken.len() < 256
                     && taken.insert((
-                        &probe.to.name,
-                        probe.sample.destination.is_ipv6(),
+                        probe.sample.destination,
                         probe.sample.protocol,
                         probe.sample.destination_port,
                     ))

@@ -273,3 +273,68 @@ fn hosts_inside_a_chain_hold_only_what_its_variant_allows() {
             .contains("a black hole")
     );
 }
+
+const OUTSIDE: &str = "[[zone]]\nname = 'out'\nsubnets = ['10.0.9.0/24']\n\
+    [[guest]]\nname = 'router'\nzone = 'out'\nhost = 'host1'\naddresses = ['10.0.9.2']\nroutes = ['0.0.0.0/0']\n\
+    [[chain]]\nname = 'exit'\nfrom = 'web'\nto = 'out'\nthrough = []\n";
+
+fn with_rule(rule: &str) -> String {
+    CHAIN.replace("name = \"web\"\n", &format!("name = 'web'\nrule = [{{ {rule} }}]\n")) + OUTSIDE
+}
+
+#[test]
+fn a_rule_for_a_chain_to_a_default_route_leaves_nearer_zones_alone() {
+    let (_, plan) = read(&with_rule("chain = 'exit'")).unwrap();
+    let taken = |address: &str| {
+        plan.tables[0]
+            .rules
+            .iter()
+            .any(|(rule, _)| rule.covers_destination(address.parse().unwrap()))
+    };
+    assert!(["8.8.8.8", "10.0.0.255", "10.0.3.0", "10.0.9.2"].into_iter().all(taken));
+    assert!(!["10.0.1.3", "10.0.2.0", "10.0.2.255"].into_iter().any(taken));
+}
+
+#[test]
+fn a_rule_with_more_destinations_than_an_agent_takes_is_split() {
+    let routes: Vec<String> =
+        (0..300).map(|n| format!("'172.16.{}.{}'", n / 200, n % 200)).collect();
+    let states = states(&with_rule("chain = 'exit'").replace("'0.0.0.0/0'", &routes.join(",")));
+    let sizes = states[0].vrfs["web"].rules.iter().map(|rule| rule.matches.destination.len());
+    assert_eq!(Vec::from_iter(sizes), [256, 45]);
+}
+
+#[test]
+fn intents_that_the_tables_could_not_keep_are_refused() {
+    let own_chain =
+        format!("{CHAIN}[[chain]]\nname = 'own'\nfrom = 'web1'\nto = 'db'\nthrough = []");
+    let web1 = r#"["10.0.1.2", "fd00:1::2"]"#;
+    let reversed =
+        "[[chain]]\nname = 'back'\nfrom = 'db'\nto = 'web'\nthrough = ['firewall']\none_way = true";
+    let cases = [
+        (own_chain.replace(web1, "[]"), "\"web1\" has no address"),
+        (own_chain.replace(web1, "[]\nroutes = ['0.0.0.0/0']"), "cover \"web2\""),
+        (
+            with_rule("chain = 'exit', destination = ['10.0.2.2']"),
+            "no address that the chain leads to",
+        ),
+        (format!("{NAT}back = ['nat', 'firewall']"), "one side of each NAT"),
+        (format!("{CHAIN}one_way = true\n{reversed}"), "make them one two-way chain"),
+        (
+            CHAIN.replacen("subnets", &format!("dns = [{}]\nsubnets", "'10.0.0.1',".repeat(17)), 1),
+            "the most is 16",
+        ),
+        (
+            CHAIN.replace("addresses", "machine = 'both'\naddresses").replacen(
+                "subnets",
+                "tenant = 't'\nsubnets",
+                1,
+            ),
+            "also has a port in tenant \"t\"",
+        ),
+    ];
+    for (text, cause) in cases {
+        let message = read(&text).err().unwrap();
+        assert!(message.contains(cause), "{message}");
+    }
+}

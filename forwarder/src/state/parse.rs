@@ -23,9 +23,9 @@ use super::types::{
 };
 use crate::proto;
 
-const MAX_PORT_ADDRESSES: usize = 1024;
+pub const MAX_PORT_ADDRESSES: usize = 1024;
 /// As many as fit in one DHCP option or router advertisement with room to spare.
-const MAX_DNS_SERVERS: usize = 16;
+pub const MAX_DNS_SERVERS: usize = 16;
 const A_WEEK: u32 = 7 * 24 * 3600;
 
 pub fn optional<T: FromStr<Err = String>>(
@@ -54,7 +54,7 @@ pub fn number(
     value.map(|value| in_range(value, range)).transpose().at(key)
 }
 
-fn at_most<T>(items: &[T], limit: usize, key: &'static str) -> Result<(), Problem> {
+pub fn at_most<T>(items: &[T], limit: usize, key: &'static str) -> Result<(), Problem> {
     if items.len() > limit {
         return Err(Problem::new(
             key,

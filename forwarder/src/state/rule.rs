@@ -19,7 +19,7 @@ const PROTOCOLS: [(&str, u8); 6] = [
     ("sctp", protocol::SCTP),
     ("gre", protocol::GRE),
 ];
-const MAX_VALUES: usize = 256;
+pub const MAX_VALUES: usize = 256;
 
 pub fn protocol_name(number: u8) -> String {
     PROTOCOLS
@@ -85,7 +85,7 @@ impl Match {
             icmp_type: number(raw.icmp_type, "icmp_type", 0..=255)?.map(|kind| kind as u8),
         };
         let ports = parsed.source_ports.len() + parsed.destination_ports.len();
-        if parsed.source.len() + parsed.destination.len() + ports > MAX_VALUES {
+        if parsed.source.len() + parsed.destination.len().max(1) + ports > MAX_VALUES {
             return Err(Problem::new(
                 "",
                 format!("a rule has at most {MAX_VALUES} prefixes and port ranges"),
@@ -119,6 +119,12 @@ impl Match {
             icmp_type: self.icmp_type.map(u32::from),
             ..Default::default()
         }
+    }
+
+    /// How many destinations fit beside its other values; at least one.
+    pub fn room_for_destinations(&self) -> usize {
+        let others = self.source.len() + self.source_ports.len() + self.destination_ports.len();
+        MAX_VALUES.saturating_sub(others).max(1)
     }
 
     pub fn covers_destination(&self, address: IpAddr) -> bool {

@@ -210,6 +210,17 @@ fn bfd_takes_a_dead_host_out_without_the_controller() {
     (0..20).for_each(|_| exchange(&connect(&web, &db, DB), 1000));
 }
 
+#[test]
+fn a_zone_that_may_open_nothing_still_answers() {
+    let lab = Lab::new(Engine::Xdp, "");
+    lab.up(&Lab::example("chain")
+        .replace("name = \"db\"", "name = 'db'\nrule = [{ action = 'drop' }]")
+        .replace("\"firewall\", \"inspector\"", ""));
+    let (web, db) = (lab.machine("web1"), lab.machine("db1"));
+    exchange(&connect(&web, &db, DB), 100_000);
+    assert!(!pings(&db, "10.0.1.2"));
+}
+
 /// Figure 9: the classifier is a router that sends port 7001 out of one port and the rest out of
 /// another. Each port is a zone with a chain of its own, and both have the subscribers behind them.
 #[test]

@@ -1,17 +1,4 @@
-//! Builds the tables of sections 2 and 3 of draft-ietf-bess-service-chaining-05.
-//!
-//! Each chain has a table at either end, on the hosts of that zone. Each side of each service has
-//! an in-VRF that spreads packets over one host's instances, and an out-VRF that holds their
-//! ports and leads onwards:
-//!
-//! ```text
-//! zone ─► chain/from ─► left-in ─► instance ─► right-out ─► … ─► chain/to ─► guest
-//! guest ◄─ chain/from ◄─ left-out ◄─ instance ◄─ right-in ◄─ … ◄─ chain/to ◄─ zone
-//! ```
-//!
-//! A packet chooses a host, weighted by the sum of its instances, and then an instance there.
-//! The tunnel that a flow arrives by names only a host, so only this split lets every reverse
-//! flow entry point at exactly the instance that the flow came through.
+//! The tables at a chain's ends and around each of its services.
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -19,41 +6,17 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::{Attachment, Member, Plan, Port, Route, Steer, Table};
+use super::{BYPASS, Compiler, member, number, plain, sorted};
 use crate::intent::{
-    Failure, HealthCheck, Instance, Intent, Lane, Role, Routes, SERVICE_LINKS, SIDES, Selection,
-    ServiceKind,
+    Failure, HealthCheck, Instance, Lane, Routes, SERVICE_LINKS, SIDES, ServiceKind,
 };
-use crate::state::model::{self, Check, Encap, Mode, PortKind};
-use crate::state::types::{Destination, Name, Prefix, stable_hash};
+use crate::plan::{Attachment, Member, Port, Route};
+use crate::state::model::{self, Check, Mode, PortKind};
+use crate::state::types::{Destination, Name, Prefix};
 
 const STANDBY: u32 = 1;
-pub const BYPASS: u32 = 2;
 /// How many of a zone's hosts take packets from a chain that holds only default routes.
 const GATEWAYS: usize = 4;
-
-/// Whether the port of a service instance on a host can carry traffic.
-pub type Usable<'a> = &'a dyn Fn(usize, &Name) -> bool;
-
-/// Depends on nothing but the name, so that adding a member renumbers no other.
-fn number(name: &str) -> u32 {
-    (stable_hash(name.as_bytes()) >> 32) as u32
-}
-
-fn member(host: Option<usize>, table: usize) -> Member {
-    Member { host, table, port: None, order: None, weight: 1, priority: 0 }
-}
-
-fn plain(members: Vec<Member>) -> Arc<Route> {
-    Arc::new(Route { salt: None, members })
-}
-
-fn sorted(hosts: impl IntoIterator<Item = usize>) -> Vec<usize> {
-    let mut hosts: Vec<usize> = hosts.into_iter().collect();
-    hosts.sort_unstable();
-    hosts.dedup();
-    hosts
-}
 
 /// The tables and ports of one service in one chain.
 struct Stage {
@@ -65,178 +28,9 @@ struct Stage {
     salt: u32,
 }
 
-struct Compiler<'a> {
-    intent: &'a Intent,
-    usable: Usable<'a>,
-    plan: Plan,
-}
-
-pub fn compile(intent: &Intent, usable: Usable<'_>) -> Plan {
-    let mut compiler =
-        Compiler { intent, usable, plan: Plan { tables: Vec::new(), ports: Vec::new() } };
-    compiler.add_zones();
-    let ends: Vec<[usize; 2]> =
-        (0..intent.chains.len()).map(|chain| compiler.add_chain(chain)).collect();
-    (0..intent.zones.len()).for_each(|zone| compiler.connect_zone(zone, &ends));
-    compiler.plan
-}
-
 impl Compiler<'_> {
-    fn add_table(&mut self, name: &str, bridged: bool, encap: Encap, hosts: Vec<usize>) -> usize {
-        let vrf = model::Vrf { bridged, ..model::Vrf::named(Name::made(name)) };
-        let (routes, stations, rules) = Default::default();
-        self.plan.tables.push(Table {
-            vrf,
-            encap,
-            hosts,
-            routes,
-            stations,
-            rules,
-            reply: None,
-            entrance: None,
-        });
-        self.plan.tables.len() - 1
-    }
-
-    /// Guest `n` has port `n`.
-    fn add_zones(&mut self) {
-        let intent = self.intent;
-        for (index, guest) in intent.guests.iter().enumerate() {
-            let settings = model::Port {
-                mac: guest.mac,
-                addresses: guest.prefixes(),
-                mode: guest.mode,
-                ..model::Port::named(guest.port.clone(), intent.zones[guest.zone].name.clone())
-            };
-            self.plan.ports.push(Port {
-                host: guest.host,
-                table: guest.zone,
-                settings,
-                attachment: Attachment::Guest(index),
-            });
-        }
-        for (index, zone) in intent.zones.iter().enumerate() {
-            let hosts = sorted(zone.guests.iter().map(|guest| intent.guests[*guest].host));
-            let flood = plain(hosts.iter().map(|host| member(Some(*host), index)).collect());
-            self.add_table(&zone.name, zone.bridged, zone.encap, hosts);
-            self.route_guests(index, &zone.guests, index);
-            let table = &mut self.plan.tables[index];
-            (table.vrf.gateways, table.vrf.dns, table.vrf.mtu) =
-                (zone.gateways(), zone.dns.clone(), zone.mtu);
-            table.routes.extend(zone.bridged.then_some((Destination::Flood, flood)));
-        }
-    }
-
-    /// Gives `table` a route to each guest, by way of the table `exit` on the guest's host.
-    fn route_guests(&mut self, table: usize, guests: &[usize], exit: usize) {
-        let table = &mut self.plan.tables[table];
-        for (index, guest) in guests.iter().map(|index| (*index, &self.intent.guests[*index])) {
-            let route = plain(vec![Member { port: Some(index), ..member(Some(guest.host), exit) }]);
-            let destinations = match guest.mac.filter(|_| table.vrf.bridged) {
-                Some(mac) => vec![Destination::Mac(mac)],
-                None => guest.prefixes().into_iter().map(Destination::Ip).collect(),
-            };
-            table.routes.extend(
-                destinations.into_iter().map(|destination| (destination, Arc::clone(&route))),
-            );
-        }
-    }
-
-    fn route_all(&mut self, table: usize, destinations: &[Destination], route: &Arc<Route>) {
-        self.plan.tables[table]
-            .routes
-            .extend(destinations.iter().map(|destination| (*destination, Arc::clone(route))));
-    }
-
-    /// Leads the zone's own table into its chains.
-    fn connect_zone(&mut self, zone: usize, ends: &[[usize; 2]]) {
-        let (intent, mut lanes) = (self.intent, BTreeMap::<Destination, Vec<Member>>::new());
-        let mut known = intent.zones[zone].guests.clone();
-        for (lane, role) in intent.lanes(zone) {
-            let order = Some(number(&intent.chains[lane.chain].name));
-            let entry = Member {
-                order,
-                weight: (role == Role::Default).into(),
-                ..member(None, ends[lane.chain][lane.side])
-            };
-            intent
-                .lane_destinations(lane)
-                .into_iter()
-                .for_each(|destination| lanes.entry(destination).or_default().push(entry));
-            known.extend(
-                intent.zones[zone]
-                    .bridged
-                    .then(|| &intent.zones[intent.far_end(lane).zone].guests)
-                    .into_iter()
-                    .flatten(),
-            );
-        }
-        // A chain for one guest has host routes, which must not hide the lanes to its whole zone.
-        let wider: Vec<(Prefix, Vec<Member>)> = lanes
-            .iter()
-            .filter_map(|(destination, members)| {
-                Some((
-                    destination.prefix().filter(|prefix| prefix.host().is_none())?,
-                    members.clone(),
-                ))
-            })
-            .collect();
-        for (destination, members) in
-            lanes.iter_mut().filter(|(_, members)| members.iter().all(|member| member.weight == 0))
-        {
-            let covers = |prefix: &Prefix| {
-                destination.prefix().is_some_and(|own| own != *prefix && prefix.contains(&*own))
-            };
-            let host_route = destination.prefix().is_some_and(|prefix| prefix.host().is_some());
-            members.extend(
-                wider
-                    .iter()
-                    .rfind(|(prefix, _)| host_route && covers(prefix))
-                    .into_iter()
-                    .flat_map(|(_, wider)| wider.clone()),
-            );
-        }
-
-        let table = &mut self.plan.tables[zone];
-        // An unused address of the zone must not follow a wider route out of it.
-        for subnet in intent.zones[zone]
-            .subnets
-            .iter()
-            .filter(|subnet| wider.iter().any(|(prefix, _)| prefix.contains(&***subnet)))
-        {
-            table.routes.insert(Destination::Ip(*subnet), plain(Vec::new()));
-        }
-        for (destination, members) in lanes {
-            let choice = !matches!(members[..], [Member { weight: 1, .. }]);
-            table
-                .routes
-                .entry(destination)
-                .or_insert_with(|| Arc::new(Route { salt: choice.then_some(0), members }));
-        }
-        let steer = |selection| match selection {
-            Selection::Lane(Lane { chain, side }) => Steer::Table(ends[chain][side]),
-            Selection::Pass => Steer::Pass,
-            Selection::Drop => Steer::Drop,
-        };
-        table.rules = intent
-            .selections(zone)
-            .into_iter()
-            .map(|(rule, selection)| (rule, steer(selection)))
-            .collect();
-        for guest in
-            known.into_iter().map(|guest| &intent.guests[guest]).filter(|_| table.vrf.bridged)
-        {
-            table.stations.extend(
-                guest
-                    .prefixes()
-                    .into_iter()
-                    .filter_map(|prefix| Some((Destination::Ip(prefix), guest.mac?))),
-            );
-        }
-    }
-
     /// Returns the tables at its two ends.
-    fn add_chain(&mut self, index: usize) -> [usize; 2] {
+    pub(super) fn add_chain(&mut self, index: usize) -> [usize; 2] {
         let (intent, chain) = (self.intent, &self.intent.chains[index]);
         let ends = [(0, "from"), (1, "to")].map(|(side, word)| {
             let zone = &self.plan.tables[chain.ends[side].zone];
@@ -379,17 +173,31 @@ impl Compiler<'_> {
         intent.translated(prefixes, &ahead).into_iter().map(Destination::Ip).collect()
     }
 
-    /// The hosts of a zone that default routes lead to.
-    fn gateways(&self, lane: Lane, table: usize) -> Vec<Member> {
-        let intent = self.intent;
-        if intent.chains[lane.chain].routes == Routes::Aggregate {
+    /// The hosts of the zone at one `end` that default routes lead to.
+    fn gateways(&self, chain: usize, end: usize, table: usize) -> Vec<Member> {
+        let (intent, hosts) = (self.intent, &self.plan.tables[table].hosts);
+        if intent.chains[chain].routes == Routes::Aggregate {
             return Vec::new();
         }
+        // A reply goes back to the host that its flow came from, which must therefore not be
+        // both a gateway and the host of an instance next to this end.
+        let [outwards, inwards] =
+            [end, 1 - end].map(|side| intent.lane_services(Lane { chain, side }));
+        let mut adjacent = Vec::new();
+        for services in [outwards.to_vec(), inwards.iter().rev().copied().collect()] {
+            for service in services.into_iter().map(|service| &intent.services[service]) {
+                adjacent.extend(service.instances.iter().map(|instance| instance.host));
+                if service.on_failure != Failure::Bypass {
+                    break;
+                }
+            }
+        }
+        let fit = hosts.iter().filter(|host| hosts.len() == 1 || !adjacent.contains(host));
         let gateway = |host: &usize| Member {
             order: Some(number(&intent.hosts[*host].name)),
             ..member(Some(*host), table)
         };
-        let mut gateways: Vec<Member> = self.plan.tables[table].hosts.iter().map(gateway).collect();
+        let mut gateways: Vec<Member> = fit.map(gateway).collect();
         gateways.sort_by_key(|member| member.order);
         gateways.truncate(GATEWAYS);
         gateways
@@ -400,7 +208,7 @@ impl Compiler<'_> {
         let (services, exit) = (intent.lane_services(lane), ends[1 - side]);
         // A flow that came by way of one of this zone's gateways returns by it.
         let mut ways_back: Vec<Member> = self
-            .gateways(lane, ends[side])
+            .gateways(lane.chain, side, ends[side])
             .into_iter()
             .map(|member| Member { weight: 0, order: None, ..member })
             .collect();
@@ -443,7 +251,7 @@ impl Compiler<'_> {
             (previous, destinations) = (out, self.inner_destinations(lane, &services[..=position]));
         }
 
-        let gateways = self.gateways(lane, exit);
+        let gateways = self.gateways(lane.chain, 1 - side, exit);
         if gateways.is_empty() || services.is_empty() {
             self.route_guests(previous, intent.end_guests(&intent.far_end(lane)), exit);
         } else {
