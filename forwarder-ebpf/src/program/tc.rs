@@ -253,7 +253,7 @@ impl Packet for Skb {
     #[inline(always)]
     fn stripped_vlan(&self) -> Option<u16> {
         let fields = self.fields();
-        (fields.vlan_present != 0).then(|| fields.vlan_tci as u16 & 0xfff)
+        (fields.vlan_present != 0).then_some(fields.vlan_tci as u16 & 0xfff)
     }
 
     #[inline(always)]

@@ -25,6 +25,9 @@ pub enum PortState {
     Error(String),
 }
 
+/// A port's interface, or why it has none.
+type Outcome = Result<(Interface, Role), PortState>;
+
 impl PortState {
     pub fn word(&self) -> &'static str {
         match self {
@@ -87,7 +90,7 @@ impl Agent {
     }
 
     /// Writes every port's link into the tables.
-    pub(super) fn bind_links(&mut self) -> Vec<(Name, Result<(Interface, Role), PortState>)> {
+    pub(super) fn bind_links(&mut self) -> Vec<(Name, Outcome)> {
         let site = std::sync::Arc::clone(self.dataplane.router.site());
         let (mut bound, mut fabric) = (Vec::new(), Vec::new());
         for name in site.fabric().iter().chain(site.ports.keys()) {

@@ -151,7 +151,8 @@ impl Ip {
             return self.carrying(44, &[header.as_flattened(), piece].concat());
         }
         let mut packet = self.carrying(17, piece);
-        packet[6..8].copy_from_slice(&(offset as u16 / 8 | u16::from(more) << 13).to_be_bytes());
+        packet[6..8]
+            .copy_from_slice(&((offset as u16 / 8) | (u16::from(more) << 13)).to_be_bytes());
         with_header_checksum(packet)
     }
 }
