@@ -343,9 +343,11 @@ impl<'a> Parser<'a> {
     }
 
     fn chain(&self, raw: &schema::Chain, intent: &Intent) -> Result<Chain, Problem> {
-        let end = |text: &str| match self.find("guest", text) {
-            Ok(guest) => Ok(End { zone: intent.guests[guest].zone, guest: Some(guest) }),
-            Err(_) => self.find("zone", text).map(|zone| End { zone, guest: None }),
+        let end = |text: &str| match self.names.get(text.trim()) {
+            Some(&("guest", guest)) => {
+                Ok(End { zone: intent.guests[guest].zone, guest: Some(guest) })
+            }
+            _ => self.find("zone", text).map(|zone| End { zone, guest: None }),
         };
         let services = |names: &[String], key| list(names, key, |text| self.find("service", text));
         let (ends, through) = (
