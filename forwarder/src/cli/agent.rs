@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::table::{plural, print_json, say};
 use crate::api::client::{connect, refusal};
@@ -59,6 +59,12 @@ pub async fn status(folders: &Folders, wait: u32, json: bool) -> Result<ExitCode
 pub async fn apply(folders: &Folders, path: &Path) -> Result<()> {
     let request =
         proto::ApplyFileRequest { name: path.display().to_string(), content: read_bytes(path)? };
+    // A failed export leaves such a file, and it would delete every route.
+    ensure!(
+        !request.content.trim_ascii().is_empty(),
+        "{} is empty; to remove everything, apply a file that holds only {{}}",
+        path.display()
+    );
     let response = connect(&folders.socket()).await?.apply_file(request).await.map_err(refusal)?;
     Ok(say!("applied; generation {}", response.get_ref().generation)?)
 }

@@ -57,6 +57,7 @@ fn a_bad_file_is_refused_with_its_line_and_changes_nothing(engine: Engine) {
             "bad.toml:27: port \"tap1\": vrf: there is no VRF \"rde\"",
         ),
         (good.replace("flows = 16384", "flows = 99"), "[capacity] differs"),
+        ("\n".into(), "bad.toml is empty"),
     ];
     for (text, message) in files {
         fs::write(one.path("bad.toml"), text).unwrap();
