@@ -86,15 +86,11 @@ impl Phase {
                     let paths = match (self, old.route(&vrf, prefix)) {
                         (Self::Prepare, _) if unsettled(&new) => continue,
                         (Self::Prepare, None) if awaits_rules(&vrf) => continue,
+                        // It could take packets from a wider route before its path is whole.
+                        (Self::Prepare, None) if covered(old, &vrf, prefix) => continue,
                         (Self::Switch, Some(current)) if unsettled(current) => new,
                         (Self::Prepare, Some(current)) => with_ways_back(current, &new),
                         (_, Some(current)) => with_ways_back(&new, current),
-                        // It could take packets from a wider route before its path is whole.
-                        (Self::Prepare, None)
-                            if old.routes.contains_key(&vrf) && covered(old, &vrf, prefix) =>
-                        {
-                            continue;
-                        }
                         (_, None) => new,
                     };
                     Change::Route(vrf, prefix, Some(paths))
