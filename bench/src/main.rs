@@ -1,6 +1,7 @@
 //! Packet rates of the shipped binary, beside its limit and the kernel, in one run.
 
 mod contenders;
+mod feed;
 mod frames;
 mod planning;
 mod rig;
@@ -26,6 +27,9 @@ struct Arguments {
     /// Measure `vpe plan` instead of packet rates
     #[arg(long)]
     planning: bool,
+    /// Measure how soon a million routes from BGP forward, beside GoBGP and FRR
+    #[arg(long, conflicts_with = "planning")]
+    bgp: bool,
     #[arg(long)]
     json: bool,
 }
@@ -40,6 +44,9 @@ fn main() -> Result<()> {
     let arguments = Arguments::parse();
     if arguments.planning {
         return planning::run(arguments.json);
+    }
+    if arguments.bgp {
+        return feed::run(arguments.json);
     }
     let contenders = [
         Contender::Bare,

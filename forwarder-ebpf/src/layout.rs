@@ -6,7 +6,8 @@ use crate::hash::Flow;
 use crate::wire::{self, Address};
 use crate::word::{U16, U32, U64};
 
-/// Names the pinned form of everything in this file. A change to any entry raises it.
+/// Names the pinned form of the tables. It rises when an entry changes its size, or changes in
+/// a field that the next agent adopts or reads.
 pub const VERSION: u32 = 1;
 
 pub const LABELS: u32 = 1 << 20;
@@ -174,6 +175,8 @@ impl Port {
     pub const GENERIC: u16 = 1 << 8;
     /// In a layer-2 VRF.
     pub const BRIDGED: u16 = 1 << 9;
+    /// In `classifier`: its VRF has a filter.
+    pub const FILTERED: u32 = 1 << 31;
 
     #[inline(always)]
     pub fn has(&self, flag: u16) -> bool {
@@ -204,8 +207,15 @@ pub struct Vrf {
     pub max_flows: U32,
     /// Where the replies to this VRF's packets are looked up; usually the VRF itself.
     pub reply: U32,
+    /// The classifier index of its filter, plus one.
+    pub filter: U32,
     /// A hash of the name, by which the next agent gives the VRF the same index.
     pub name: U64,
+}
+
+impl Vrf {
+    /// In `filter`: packets must be segmented first.
+    pub const JUDGES_SEGMENTS: u32 = 1 << 31;
 }
 
 /// The targets of two labels; BPF arrays have no entries smaller than 8 bytes.
@@ -219,6 +229,103 @@ pub struct Cell(pub [U64; 2]);
 /// A bit for each rule of a classifier.
 #[repr(C, align(64))]
 pub struct RuleSet(pub [U64; RULE_WORDS]);
+
+/// The numbers that a filter looks at.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum FilterField {
+    Protocol,
+    SourcePort,
+    DestinationPort,
+    IcmpType,
+    IcmpCode,
+    TcpFlags,
+    Length,
+    Dscp,
+    Fragment,
+    FlowLabel,
+}
+
+impl FilterField {
+    pub const ALL: [Self; 10] = [
+        Self::Protocol,
+        Self::SourcePort,
+        Self::DestinationPort,
+        Self::IcmpType,
+        Self::IcmpCode,
+        Self::TcpFlags,
+        Self::Length,
+        Self::Dscp,
+        Self::Fragment,
+        Self::FlowLabel,
+    ];
+    /// The value of a field that the packet does not have; above any real one.
+    pub const ABSENT: u32 = (1 << 24) - 1;
+    pub const KEY_BITS: u32 = 28;
+
+    #[inline(always)]
+    pub const fn key(self, value: u32) -> u32 {
+        (self as u32) << 24 | value
+    }
+}
+
+/// The bits of [`FilterField::Fragment`], as in RFC 8955.
+pub mod fragment_bit {
+    pub const DONT: u32 = 1;
+    pub const LATER: u32 = 2;
+    pub const FIRST: u32 = 4;
+    pub const LAST: u32 = 8;
+}
+
+/// What a filter's rule does: `policer:24 | DSCP + 1:8 | target:32`.
+#[derive(Clone, Copy)]
+pub struct FilterVerdict(pub u64);
+
+impl FilterVerdict {
+    pub fn new(target: Target, mark: Option<u8>, policer: u32) -> Self {
+        Self(
+            u64::from(policer) << 40
+                | mark.map_or(0, |dscp| u64::from(dscp) + 1) << 32
+                | u64::from(target.0),
+        )
+    }
+
+    #[inline(always)]
+    pub fn target(self) -> Target {
+        Target(self.0 as u32)
+    }
+
+    #[inline(always)]
+    pub fn mark(self) -> Option<u8> {
+        ((self.0 >> 32) as u8).checked_sub(1)
+    }
+
+    /// Its place among the actions, or zero.
+    #[inline(always)]
+    pub fn policer(self) -> u32 {
+        (self.0 >> 40) as u32
+    }
+}
+
+/// A rate limit: the nanoseconds that a byte or packet costs, with 16 fraction bits. The next
+/// word is the time at which the debt will be paid off.
+#[derive(Clone, Copy)]
+pub struct Policer(pub u64);
+
+impl Policer {
+    /// The debt that a rule may run up, in nanoseconds.
+    pub const BURST: u64 = 100_000_000;
+    const PER_PACKET: u64 = 1 << 63;
+
+    pub fn new(rate: u64, per_packet: bool) -> Self {
+        Self(((1_000_000_000 << 16) / rate.max(1)) | if per_packet { Self::PER_PACKET } else { 0 })
+    }
+
+    #[inline(always)]
+    pub fn cost(self, bytes: u32) -> u64 {
+        let units = if self.0 & Self::PER_PACKET != 0 { 1 } else { bytes };
+        (self.0 & !Self::PER_PACKET).wrapping_mul(units.into()) >> 16
+    }
+}
 
 /// The members of a route that has several, or that is sticky.
 #[repr(C)]

@@ -4,7 +4,7 @@
 //! field before a later one reads it. Flags are integers so that any bytes are a valid value.
 
 use crate::hash::{Flow, field};
-use crate::layout::{FlowKey, Target};
+use crate::layout::{FlowKey, RULE_WORDS, Target};
 use crate::trie::root;
 use crate::verdict::Event;
 use crate::wire::{Address, ether};
@@ -31,6 +31,8 @@ pub struct Ip {
     pub ttl: u8,
     pub tos: u8,
     pub fragment: u8,
+    /// In a later fragment: it is not the last.
+    pub more_fragments: u8,
     /// An authentication header covers the payload.
     pub authenticated: u8,
 }
@@ -139,9 +141,20 @@ pub struct Meta {
     /// What a loop has reached or found, kept here so that its iterations verify alike.
     pub cursor: u32,
     pub mss_option: u32,
+
+    /// For the filter: the first 8 bytes of the IP header, the first 4 of its payload or else all
+    /// ones, and the rules that still match.
+    pub ip_head: u64,
+    pub transport_head: u64,
+    pub matching: [u64; RULE_WORDS],
+    /// The rate limit to charge, if `events` has [`Self::POLICED`].
+    pub policer: u32,
 }
 
 impl Meta {
+    /// A bit of `events` that is no [`Event`], so that other packets pay for no further test.
+    pub const POLICED: u32 = 1 << 31;
+
     /// The trie in `vrf`, and the key in it, for the packet or for its reply.
     #[inline(always)]
     pub fn lookup(&self, vrf: u32, reply: bool) -> (u32, Address) {

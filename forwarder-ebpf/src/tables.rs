@@ -2,7 +2,7 @@
 
 use crate::layout::Target;
 use crate::meta::Meta;
-use crate::pipeline::{classify, ecmp, flows, fragments};
+use crate::pipeline::{classify, ecmp, filter, flows, fragments};
 use crate::wire::Address;
 
 /// The one list of tables. Calls `$action! { accessor, MAP_NAME, Entry; ... }`.
@@ -62,6 +62,7 @@ macro_rules! for_each_stage {
     ($action:ident) => {
         $action! {
             Classify, vpe_classify;
+            Filter, vpe_filter;
             Choose, vpe_choose;
             Bid, vpe_bid;
             Locate, vpe_locate;
@@ -95,6 +96,7 @@ impl Stage {
     pub fn run(self, tables: &impl Tables, meta: &mut Meta, argument: u32) -> u32 {
         match self {
             Self::Classify => classify::classify(tables, meta, argument),
+            Self::Filter => filter::judge(tables, meta, argument),
             Self::Choose => ecmp::choose(tables, meta, argument),
             Self::Bid => ecmp::bid(tables, meta, argument),
             Self::Locate => flows::locate(tables, meta, argument),

@@ -58,6 +58,8 @@ catalogue! {
         NoTable = 29, "no-table", "A table entry is out of range; this is a fault in vpe.";
         Denied = 30, "denied", "A classifier rule drops it.";
         NotFlooded = 31, "not-flooded", "A broadcast or multicast frame beyond the rate limit, or with no agent to copy it.";
+        Filtered = 32, "filtered", "A flowspec rule discards it.";
+        RateLimited = 33, "rate-limited", "It is beyond the rate of a flowspec rule.";
     }
 }
 

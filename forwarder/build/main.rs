@@ -11,8 +11,22 @@ use protox::prost_reflect::prost_types::field_descriptor_proto::{Label, Type};
 mod program;
 mod toolchain;
 
-const STATE_MESSAGES: &[&str] =
-    &["State", "Host", "Capacity", "Vrf", "Port", "Route", "Via", "Rule", "Check"];
+const STATE_MESSAGES: &[&str] = &[
+    "State",
+    "Host",
+    "Capacity",
+    "Vrf",
+    "Port",
+    "Route",
+    "Via",
+    "Rule",
+    "Check",
+    "Bgp",
+    "Neighbor",
+    "Policy",
+    "Reoriginate",
+    "PortPeer",
+];
 
 fn main() -> ExitCode {
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));

@@ -41,9 +41,16 @@ impl Dataplane {
     /// Changes the state. Packets see nothing of it until the writer commits the result.
     pub fn prepare(&mut self, source: Source, changes: &[Change]) -> Result<Prepared, Fault> {
         let update = self.router.update(source, changes, self.writer.capacity())?;
-        self.writer
-            .prepare(&self.router, &update.touched)
-            .inspect_err(|_| self.router.revert(update))
+        match self.writer.prepare(&self.router, &update.touched) {
+            Ok(mut prepared) => {
+                prepared.touched = update.touched;
+                Ok(prepared)
+            }
+            Err(fault) => {
+                self.router.revert(update);
+                Err(fault)
+            }
+        }
     }
 
     pub fn replace(&mut self, source: Source, part: &Part) -> Result<(), Fault> {

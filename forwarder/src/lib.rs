@@ -5,6 +5,7 @@
 
 mod agent;
 mod api;
+mod bgp;
 mod cli;
 mod controller;
 mod dataplane;

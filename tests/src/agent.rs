@@ -137,6 +137,31 @@ impl Agent {
             .unwrap_or_default()
     }
 
+    pub fn bgp(&self) -> Value {
+        serde_json::from_str(&self.vpe(&["show", "bgp", "--json"])).unwrap()
+    }
+
+    pub fn peer(&self, name: &str) -> Value {
+        let report: Value =
+            serde_json::from_str(&self.vpe(&["show", "bgp", "--peers", "--json"])).unwrap();
+        report["peers"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|peer| peer["name"] == name)
+            .unwrap()
+            .clone()
+    }
+
+    /// None if the prefix has no route, or discards.
+    pub fn next_hops(&self, vrf: &str, prefix: &str) -> Vec<Value> {
+        let route = self
+            .show("routes")
+            .into_iter()
+            .find(|route| route["vrf"] == vrf && route["prefix"] == prefix);
+        route.and_then(|route| route["via"].as_array().cloned()).unwrap_or_default()
+    }
+
     /// A drop reason's or an event's counter.
     pub fn count(&self, name: &str) -> u64 {
         self.row("drops", name)["packets"].as_u64().unwrap()
@@ -146,7 +171,7 @@ impl Agent {
 impl Drop for Agent {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            for table in ["ports", "tunnels", "drops"] {
+            for table in ["ports", "tunnels", "drops", "bgp"] {
                 eprintln!("{}", String::from_utf8_lossy(&self.try_vpe(&["show", table]).stdout));
             }
             eprintln!("{}", self.log());

@@ -7,6 +7,7 @@ mod agent;
 mod bed;
 mod lab;
 mod namespace;
+mod speakers;
 pub mod traffic;
 pub mod vm;
 mod wire;
@@ -18,6 +19,7 @@ pub use agent::{Agent, Engine, vpe};
 pub use bed::{Bed, Guest, Host};
 pub use lab::Lab;
 pub use namespace::{Namespace, Process};
+pub use speakers::{Reflector, Speaker};
 pub use wire::{Wire, write_pcap};
 
 /// The folder of the profile that this program was built in, such as `target/debug`.

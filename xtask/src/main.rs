@@ -91,7 +91,7 @@ fn lint() -> Result<()> {
 }
 
 fn bench(arguments: &[String]) -> Result<()> {
-    setup::ensure(Needs::Demo)?;
+    setup::ensure(Needs::Bench)?;
     release_binary()?;
     run(cargo().args(["build", "--release", "--locked", "--package=vpe-bench"]))?;
     run(as_root(target_dir().join("release/vpe-bench")).args(arguments))

@@ -15,12 +15,14 @@ pub enum Needs {
     Build,
     Lint,
     Demo,
+    Bench,
     Tests,
 }
 
 /// A program, and the Debian package that has it.
 const DEMO_TOOLS: &[(&str, &str)] =
     &[("ip", "iproute2"), ("ethtool", "ethtool"), ("nft", "nftables")];
+const PEERS: &[(&str, &str)] = &[("/usr/lib/frr/bgpd", "frr"), ("gobgpd", "gobgpd")];
 const TEST_TOOLS: &[(&str, &str)] = &[
     ("ping", "iputils-ping"),
     ("traceroute", "traceroute"),
@@ -31,7 +33,7 @@ const TEST_TOOLS: &[(&str, &str)] = &[
     ("cpio", "cpio"),
     ("depmod", "kmod"),
     ("openssl", "openssl"),
-    ("/usr/lib/frr/bfdd", "frr"),
+    ("exabgp", "exabgp"),
 ];
 
 /// Other users' PATH lacks the administrator's folders.
@@ -140,7 +142,8 @@ pub fn ensure(needs: Needs) -> Result<()> {
     let tools = match needs {
         Needs::Build | Needs::Lint => Vec::new(),
         Needs::Demo => DEMO_TOOLS.to_vec(),
-        Needs::Tests => [DEMO_TOOLS, TEST_TOOLS].concat(),
+        Needs::Bench => [DEMO_TOOLS, PEERS].concat(),
+        Needs::Tests => [DEMO_TOOLS, PEERS, TEST_TOOLS].concat(),
     };
     install(
         &tools
@@ -154,6 +157,6 @@ pub fn ensure(needs: Needs) -> Result<()> {
     match needs {
         Needs::Lint => ensure_linters(&compiler),
         Needs::Tests => ensure_vm_kernel(),
-        Needs::Build | Needs::Demo => Ok(()),
+        Needs::Build | Needs::Demo | Needs::Bench => Ok(()),
     }
 }

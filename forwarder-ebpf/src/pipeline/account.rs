@@ -24,6 +24,9 @@ pub fn count(tables: &impl Tables, lane: u32, meta: &Meta, verdict: Verdict) -> 
         tables.counters(lane)?.drops.get(verdict.reason_number() as usize)?.add(1);
     }
     if meta.events != 0 {
+        if meta.events & Meta::POLICED != 0 && verdict == Verdict::SEND {
+            super::filter::charge(tables, meta);
+        }
         for (bit, counter) in tables.counters(lane)?.events.iter().enumerate() {
             counter.add(u64::from(meta.events >> bit & 1));
         }

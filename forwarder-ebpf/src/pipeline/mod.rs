@@ -7,6 +7,7 @@ mod decap;
 mod deliver;
 pub mod ecmp;
 mod encap;
+pub mod filter;
 pub mod flows;
 pub mod fragments;
 mod guest;

@@ -39,7 +39,10 @@ fn read_ipv4<P: Packet>(packet: &P, start: u32, ip: &mut Ip) -> Step {
     ip.fragment = match fragmentation & 0x3fff {
         0 => fragment::WHOLE,
         0x2000 => fragment::FIRST,
-        _ => fragment::LATER,
+        _ => {
+            ip.more_fragments = u8::from(fragmentation & 0x2000 != 0);
+            fragment::LATER
+        }
     };
     ip.fragment_id = fragmentation >> 16;
     ip.tos = (first >> 16) as u8;
@@ -93,7 +96,8 @@ fn read_ipv6<P: Packet>(packet: &P, start: u32, ip: &mut Ip) -> Step {
             match extension.get16::<2>() & 0xfff9 {
                 0 => {}
                 1 => ip.fragment = fragment::FIRST,
-                _ => {
+                position => {
+                    ip.more_fragments = position as u8 & 1;
                     ip.fragment = fragment::LATER;
                     break;
                 }

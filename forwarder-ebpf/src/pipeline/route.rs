@@ -70,14 +70,22 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         {
             return Err(Verdict::exception(Reason::NotFlooded));
         }
-        let Some(classifier) = self.meta.classifier.checked_sub(1) else {
+        if self.meta.classifier == 0 {
             return Ok(self.meta.entry);
+        }
+        let start = if self.meta.classifier & Port::FILTERED != 0 {
+            self.filter()?
+        } else {
+            self.meta.entry
+        };
+        let Some(classifier) = (self.meta.classifier & !Port::FILTERED).checked_sub(1) else {
+            return Ok(start);
         };
         if self.meta.identity == identity::UNMATCHED {
             return Err(Verdict::exception(Reason::FragmentUnmatched));
         }
         match Target(entry(Stage::Classify.call(self.tables, self.meta, classifier))?) {
-            Target::NONE => Ok(self.meta.entry),
+            Target::NONE => Ok(start),
             Target::DISCARD => Err(Reason::Denied.into()),
             vrf => Ok(vrf),
         }
@@ -86,17 +94,19 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     #[inline(always)]
     fn follow(&mut self, mut target: Target) -> Step<Target> {
         for hop in 0..MAX_VRF_HOPS {
-            if target.kind() != Target::VRF {
+            if target.kind() == Target::VRF {
+                P::expect_common(hop == 0)?;
+                self.meta.vrf = target.index();
+                let (routes, destination) = self.meta.lookup(target.index(), false);
+                target = if P::COMMON {
+                    trie::longest_match(self.tables, routes, destination)
+                } else {
+                    self.tables.longest_match(routes, destination)
+                };
+            } else if P::COMMON || target.kind() != Target::GROUP {
+                // Only a filter starts a packet at a group.
                 break;
             }
-            P::expect_common(hop == 0)?;
-            self.meta.vrf = target.index();
-            let (routes, destination) = self.meta.lookup(target.index(), false);
-            target = if P::COMMON {
-                trie::longest_match(self.tables, routes, destination)
-            } else {
-                self.tables.longest_match(routes, destination)
-            };
             if target.kind() == Target::GROUP {
                 target = self.member(target.index())?;
             }

@@ -74,8 +74,10 @@ impl Maintenance {
                 changed = Changed { links: changed.links || failed, neighbours: true, ..changed };
                 // No notification tells when a veth's peer stops taking frames from XDP.
                 agent.bind_links();
+                agent.tick_bgp();
             }
             agent.follow(changed);
+            agent.sync_bgp();
             drop(agent);
 
             // A storm of notifications gets at most half of the agent's time.

@@ -1,5 +1,6 @@
 //! The agent: keeps the tables and attachments in step with the state and the kernel.
 
+mod bgp;
 mod maintenance;
 mod ports;
 mod report;
@@ -58,6 +59,7 @@ pub struct Agent {
     directory: Directory,
     health: Health,
     findings: Findings,
+    bgp: bgp::Bgp,
     bfd: Option<Bfd>,
     bfd_error: Option<String>,
     ports: BTreeMap<Name, PortState>,
@@ -100,6 +102,7 @@ impl Agent {
             Programs::new(sizes, adopt.then(|| pins::folder(folders)).as_deref(), debug)?;
         let memory = Arc::clone(&programs.memory);
         let mut dataplane = Dataplane::new(Arc::clone(&memory), capacity)?;
+        let warm = previous.is_some();
         if let Some(previous) = previous {
             dataplane.writer.inherit(&previous, &site);
         }
@@ -127,6 +130,7 @@ impl Agent {
             cpus + 1,
         )?;
 
+        let bgp = bgp::Bgp::start(folders, &site, warm, &inbox)?;
         let mut agent = Self {
             dataplane,
             // Starting from the clock keeps a restarted agent from repeating a generation.
@@ -145,6 +149,7 @@ impl Agent {
             directory: Directory::default(),
             health,
             findings: Findings::default(),
+            bgp,
             bfd: None,
             bfd_error: None,
             ports: BTreeMap::new(),
@@ -154,6 +159,7 @@ impl Agent {
         agent.bind_links();
         agent.await_tunnels();
         agent.sync_ports();
+        agent.sync_bgp();
         Ok(agent)
     }
 
@@ -162,8 +168,18 @@ impl Agent {
         if changes.is_empty() {
             return Ok(self.generation);
         }
+        self.change_tables(source, changes)?;
+        self.sync_bgp();
+        self.generation += 1;
+        self.announce(Event::Generation(self.generation));
+        Ok(self.generation)
+    }
+
+    /// What BGP changes is no part of a generation, so it comes straight here.
+    fn change_tables(&mut self, source: Source, changes: &[Change]) -> Result<(), Fault> {
         let old_site = Arc::clone(self.dataplane.router.site());
         let prepared = self.dataplane.prepare(source, changes)?;
+        self.bgp.note_touched(&prepared.touched);
         let underlay =
             |site: &Site| (site.fabric().to_vec(), site.endpoint(false), site.endpoint(true));
         let host_changed = underlay(&old_site) != underlay(self.dataplane.router.site());
@@ -178,9 +194,7 @@ impl Agent {
         if self.dataplane.writer.take_tunnels_changed() || host_changed {
             self.await_tunnels();
         }
-        self.generation += 1;
-        self.announce(Event::Generation(self.generation));
-        Ok(self.generation)
+        Ok(())
     }
 
     /// Reads again what has changed in the kernel.
@@ -278,6 +292,8 @@ impl Agent {
         // No goodbye to BFD peers: this host stops forwarding, and they should fail over.
         self.stopping = true;
         std::mem::forget(self.bfd.take());
+        self.bgp.shut_down();
+        self.await_bgp_farewells();
         loader::unload(&self.folders)
     }
 

@@ -116,6 +116,10 @@ impl Agent {
     }
 
     fn hook(&mut self, interface: &Interface, role: Role) -> Result<()> {
+        // The last agent's programs have the routes that these still lack.
+        if self.bgp.is_relearning() && self.hooks.get(interface.index).is_some() {
+            return Ok(());
+        }
         self.hooks.attach(&mut self.programs, &self.netlink, interface, role)?;
         if matches!(role, Role::Fabric | Role::XdpPort)
             && let Err(error) = self.workers.serve(interface, role)

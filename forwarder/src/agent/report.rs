@@ -41,6 +41,7 @@ impl Agent {
             ));
         }
         problems.extend(self.bfd_error.clone());
+        self.bgp.report(&mut problems, &mut notes);
         let no_fabric =
             site.fabric().iter().all(|name| self.ports.get(name) != Some(&PortState::Up));
         for (name, state) in &self.ports {

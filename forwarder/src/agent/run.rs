@@ -49,6 +49,7 @@ pub async fn run(
     tracing::info!(%engine, socket = %folders.socket().display(), "running");
     let agent = Shared(Arc::new(Mutex::new(agent)));
     maintenance.spawn(agent.clone())?;
+    super::bgp::spawn(agent.clone())?;
 
     let unloaded = Arc::new(Notify::new());
     let stop = async {

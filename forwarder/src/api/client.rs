@@ -10,13 +10,23 @@ use crate::proto::forwarder_client::ForwarderClient;
 
 pub type Client = ForwarderClient<Channel>;
 
+pub type RoutingClient = crate::proto::routing_client::RoutingClient<Channel>;
+
 pub async fn connect(socket: &Path) -> Result<Client> {
+    channel(socket).await.map(over)
+}
+
+pub async fn connect_routing(socket: &Path) -> Result<RoutingClient> {
+    channel(socket).await.map(RoutingClient::new)
+}
+
+async fn channel(socket: &Path) -> Result<Channel> {
     let path = std::path::absolute(socket)?;
     let endpoint = Endpoint::from_shared(format!(
         "unix://{}",
         path.to_str().context("the socket's path is not UTF-8")?
     ))?;
-    let channel = endpoint.connect().await.map_err(|error| {
+    endpoint.connect().await.map_err(|error| {
         let cause = anyhow::Error::from(error).root_cause().to_string();
         let remedy = if cause.contains("denied") {
             "only root may"
@@ -24,8 +34,7 @@ pub async fn connect(socket: &Path) -> Result<Client> {
             "is `vpe run` running with this --state-dir?"
         };
         anyhow!("cannot reach the agent at {}: {cause}; {remedy}", path.display())
-    })?;
-    Ok(over(channel))
+    })
 }
 
 pub fn over(channel: Channel) -> Client {

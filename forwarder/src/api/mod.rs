@@ -1,6 +1,7 @@
 //! The gRPC API; `proto/vpe.proto` is its definition.
 
 pub mod client;
+mod routing;
 pub mod server;
 mod service;
 pub mod tls;

@@ -22,6 +22,7 @@ use super::tls::Credentials;
 use crate::agent::Shared;
 use crate::loader::pins::remove_file;
 use crate::proto::forwarder_server::{ForwarderServer, SERVICE_NAME};
+use crate::proto::routing_server::RoutingServer;
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/vpe.descriptors"));
 
@@ -70,6 +71,7 @@ pub async fn serve(
     let routes = Routes::new(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
+        .add_service(RoutingServer::new(service.clone()))
         .add_service(ForwarderServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE));
     let server = Server::builder().add_routes(routes.clone());
     let server =

@@ -20,8 +20,8 @@ use crate::state::store::{Part, Source};
 /// How many items a list makes before it lets an update in.
 const PAGE: usize = 1024;
 
-type Answer<T> = Result<Response<T>, Status>;
-type Items<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
+pub type Answer<T> = Result<Response<T>, Status>;
+pub type Items<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
 
 #[derive(Clone)]
 pub struct Service {
@@ -75,7 +75,7 @@ impl Service {
     }
 
     /// Lists keys at one moment, and turns them into items page by page as the client reads.
-    async fn list<K: Send + 'static, T: Send + 'static>(
+    pub async fn list<K: Send + 'static, T: Send + 'static>(
         &self,
         request: Request<ListRequest>,
         keys: fn(&Agent, Option<&str>) -> Vec<K>,

@@ -5,6 +5,7 @@ mod lab;
 mod offline;
 mod plan;
 mod show;
+mod show_bgp;
 pub mod table;
 
 use std::io::{ErrorKind, IsTerminal};

@@ -102,13 +102,10 @@ pub async fn plan(arguments: Arguments) -> Result<()> {
 
     let report = |index: usize| {
         let [vrfs, ports, routes] = hosts.size(index);
-        let changes = current[index].as_ref().ok().map(|[api, file]| {
-            let new = hosts.state(index);
-            describe::changes(
-                api,
-                &Part { host: new.host.clone().filter(|_| file.host.is_none()), ..new },
-            )
-        });
+        let changes = current[index]
+            .as_ref()
+            .ok()
+            .map(|[api, file]| describe::changes(api, &file.complement(hosts.state(index))));
         let unreachable = current[index].as_ref().err().cloned().flatten();
         HostReport { name: &intent.hosts[index].name, vrfs, ports, routes, changes, unreachable }
     };

@@ -6,7 +6,7 @@ use tokio_stream::StreamExt;
 use tonic::{Response, Status, Streaming};
 
 use super::table::{or_dash, print_json, print_table, say};
-use crate::api::client::{connect, refusal};
+use crate::api::client::{connect, connect_routing, refusal};
 use crate::loader::folders::Folders;
 use crate::proto;
 use crate::state::render::describe;
@@ -27,6 +27,8 @@ enum Table {
     Flows,
     /// Dropped packets by reason, and other counters
     Drops,
+    /// The BGP peers, and why each of their routes was or was not imported
+    Bgp,
 }
 
 #[derive(clap::Args)]
@@ -35,6 +37,9 @@ pub struct Arguments {
     /// Only what belongs to this VRF
     #[arg(long)]
     vrf: Option<String>,
+    /// With `bgp`: the peers, without their routes
+    #[arg(long, conflicts_with = "vrf")]
+    peers: bool,
     #[arg(long)]
     json: bool,
 }
@@ -161,7 +166,11 @@ fn print_counters(counters: proto::Counters) -> Result<()> {
     Ok(())
 }
 
-pub async fn show(folders: &Folders, Arguments { table, vrf, json }: Arguments) -> Result<()> {
+pub async fn show(
+    folders: &Folders,
+    Arguments { table, vrf, peers, json }: Arguments,
+) -> Result<()> {
+    ensure!(!peers || matches!(table, Table::Bgp), "--peers goes only with `bgp`");
     let mut agent = connect(&folders.socket()).await?;
     let request = proto::ListRequest { vrf };
     match table {
@@ -210,6 +219,14 @@ pub async fn show(folders: &Folders, Arguments { table, vrf, json }: Arguments) 
         Table::Flows => {
             let heading = ["VRF", "PROTOCOL", "SOURCE", "DESTINATION", "STATE", "EXPIRES", "VIA"];
             print(agent.list_flows(request).await, json, heading, flow_row).await
+        }
+        Table::Bgp => {
+            super::show_bgp::show(
+                connect_routing(&folders.socket()).await?,
+                (!peers).then_some(request),
+                json,
+            )
+            .await
         }
         Table::Drops => {
             ensure!(request.vrf.is_none(), "drops are counted for the whole host, not by VRF");

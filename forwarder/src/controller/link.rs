@@ -137,21 +137,24 @@ impl Connection {
         })
     }
 
-    /// A `[host]` in the agent's own file stands in for ours.
+    /// A `[host]` or `[bgp]` in the agent's own file stands in for ours.
     pub fn fit(&self, target: &Part) -> Part {
-        Part { host: target.host.clone().filter(|_| self.file.host.is_none()), ..target.clone() }
+        self.file.complement(target.clone())
     }
 
     /// Sends the difference to `next(current)`, and returns its size. `next` sees the state with
-    /// its `[host]`, wherever that comes from.
+    /// its `[host]` and `[bgp]`, wherever those come from.
     pub async fn advance(&mut self, next: impl Fn(&Part) -> Part) -> Result<usize, Status> {
         if self.outdated {
             timeout(CONNECT, self.read())
                 .await
                 .map_err(|_| Status::deadline_exceeded("timed out"))??;
         }
-        let current =
-            Part { host: self.api.host.clone().or(self.file.host.clone()), ..self.api.clone() };
+        let current = Part {
+            host: self.api.host.clone().or(self.file.host.clone()),
+            bgp: self.api.bgp.clone().or(self.file.bgp.clone()),
+            ..self.api.clone()
+        };
         let next = self.fit(&next(&current));
         let changes = self.api.changes_to(&next);
         if changes.is_empty() {

@@ -3,6 +3,7 @@
 //! It stores nothing. What each host has, which labels are in use and which instances are alive
 //! all come from the agents, so a controller can be restarted or replaced at any time.
 
+mod domains;
 pub mod link;
 mod phases;
 
@@ -16,19 +17,25 @@ use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Instant, interval, sleep, timeout_at};
 
+use self::domains::Domains;
 use self::link::{Address, Connection, News};
 use self::phases::Phase;
-use crate::intent::Intent;
+use crate::intent::{Intent, Signalling};
 use crate::plan::{self, Attachment};
 use crate::state::file::{File, read_bytes};
+use crate::state::model::Hop;
 use crate::state::store::Part;
-use crate::state::types::Name;
+use crate::state::types::{Label, Name};
 
 const FILE_POLL: Duration = Duration::from_millis(100);
 /// For packets that are on the old path when the last host switches.
 const IN_FLIGHT: Duration = Duration::from_millis(200);
 /// How long new instances get to pass their first health check before traffic is switched.
 const FIRST_CHECK: Duration = Duration::from_secs(2);
+/// For a change to reach the other hosts by way of the reflectors.
+const PROPAGATION: Duration = Duration::from_millis(500);
+/// How long the routes from other domains stay on the hosts while a new controller relearns them.
+const RELEARN: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_secs(2);
 
 struct Peer {
@@ -53,6 +60,7 @@ struct Controller {
     socket_dir: Option<PathBuf>,
     intent: Intent,
     peers: BTreeMap<Name, Peer>,
+    domains: Option<Domains>,
     sender: mpsc::UnboundedSender<(Name, News)>,
     news: mpsc::UnboundedReceiver<(Name, News)>,
     /// Something has happened since the last roll-out began.
@@ -69,22 +77,27 @@ pub async fn run(path: &Path, socket_dir: Option<PathBuf>) -> Result<()> {
         socket_dir,
         intent,
         peers: BTreeMap::new(),
+        domains: None,
         sender,
         news,
         stale: true,
     };
+    Domains::follow(&mut controller.domains, &controller.intent)?;
     controller.connect(controller.addresses(&controller.intent)?).await;
+    controller.relearn().await;
 
     let (mut poll, mut seen, mut retry) = (interval(FILE_POLL), text.clone(), None);
     let mut edited = true;
     loop {
         while controller.stale {
-            retry = (!controller.roll_out(std::mem::take(&mut edited)).await)
+            retry = (!controller.roll_out(std::mem::take(&mut edited)).await?)
                 .then(|| Instant::now() + RETRY);
         }
         tokio::select! {
             Some((host, news)) = controller.news.recv() => controller.hear(&host, news),
+            () = listen(&mut controller.domains) => controller.update_domains(),
             _ = poll.tick() => {
+                controller.update_domains();
                 controller.stale |= retry.take_if(|retry| Instant::now() >= *retry).is_some();
                 // An editor may be halfway through writing, so the file must read the same twice.
                 let Ok(now) = read_bytes(path) else { continue };
@@ -100,7 +113,39 @@ pub async fn run(path: &Path, socket_dir: Option<PathBuf>) -> Result<()> {
     }
 }
 
+async fn listen(domains: &mut Option<Domains>) {
+    match domains {
+        Some(domains) => domains.listen().await,
+        None => std::future::pending().await,
+    }
+}
+
 impl Controller {
+    fn update_domains(&mut self) {
+        self.stale |= self.domains.as_mut().is_some_and(|domains| domains.update(&self.intent));
+    }
+
+    /// Acting before BGP has converged would take other domains' routes from the hosts.
+    async fn relearn(&mut self) {
+        let own: BTreeSet<IpAddr> =
+            self.intent.hosts.iter().map(|host| host.settings.address).collect();
+        let connections = self.peers.values().flat_map(|peer| &peer.connection);
+        let mut members = connections
+            .flat_map(|connection| connection.api.routes())
+            .flat_map(|(_, _, paths)| &paths.via);
+        let needed = members
+            .any(|via| matches!(&via.hop, Hop::Remote(remote) if !own.contains(&remote.address)));
+        drop(members);
+        let deadline = Instant::now() + RELEARN;
+        while needed
+            && Instant::now() < deadline
+            && self.domains.as_ref().is_some_and(|domains| !domains.has_converged())
+        {
+            let _ = timeout_at(Instant::now() + FILE_POLL, listen(&mut self.domains)).await;
+            self.update_domains();
+        }
+    }
+
     fn addresses(&self, intent: &Intent) -> Result<BTreeMap<Name, Address>> {
         let address = |host: &crate::intent::Host| {
             let address = Address::of(intent, host, &self.path, self.socket_dir.as_deref())?;
@@ -118,6 +163,7 @@ impl Controller {
         let (intent, _) = plan::proven(&File::new(&self.path.display().to_string(), text)?)?;
         let addresses = self.addresses(&intent)?;
         tracing::info!("the intent has changed");
+        Domains::follow(&mut self.domains, &intent)?;
         self.intent = intent;
         self.connect(addresses).await;
         Ok(())
@@ -178,8 +224,9 @@ impl Controller {
         }
     }
 
-    /// Each host's state, with the instances that are usable now.
-    fn targets(&mut self) -> BTreeMap<Name, Part> {
+    /// Each host's state, with the instances that are usable now, and the labels by which other
+    /// domains enter.
+    fn targets(&mut self) -> Result<(BTreeMap<Name, Part>, BTreeMap<usize, Label>)> {
         for peer in self.peers.values_mut() {
             for (name, state) in peer.connection.iter().flat_map(|connection| &connection.ports) {
                 // An agent that has just restarted is checking instances that never stopped.
@@ -199,16 +246,20 @@ impl Controller {
         let usable = |host: usize, port: &Name| {
             let unheard = peer(host).connection.is_none() && peer(host).last_state.is_empty();
             let presumed = unheard && in_use.contains(&self.intent.hosts[host].settings.address);
-            peer(host).usable.get(port).copied().unwrap_or(presumed)
+            // Under BGP, a host withdraws its own dead instances.
+            self.intent.signalling != Signalling::Direct
+                || peer(host).usable.get(port).copied().unwrap_or(presumed)
         };
-        let plan = plan::compile(&self.intent, &usable);
-        let hosts = plan.hosts(&self.intent, |host| match &peer(host).connection {
+        let plan = plan::signal(&self.intent, plan::compile(&self.intent, &usable))?;
+        let mut hosts = plan.hosts(&self.intent, |host| match &peer(host).connection {
             Some(connection) => [&connection.api, &connection.file]
                 .into_iter()
                 .chain(&peer(host).last_state)
                 .collect(),
             None => peer(host).last_state.iter().collect(),
         });
+        hosts.learnt =
+            self.domains.as_ref().map(|domains| domains.learnt.clone()).unwrap_or_default();
         // A host that has left the file is emptied.
         let mut targets: BTreeMap<Name, Part> =
             self.peers.keys().map(|name| (name.clone(), Part::default())).collect();
@@ -221,7 +272,7 @@ impl Controller {
         {
             targets.insert(host.name.clone(), hosts.state(index));
         }
-        targets
+        Ok((targets, hosts.border_labels()))
     }
 
     /// Takes every host that is there one step towards its target. Returns whether any changed,
@@ -293,9 +344,10 @@ impl Controller {
 
     /// Make before break. Returns false if it must be tried again. A refusal stops it before any
     /// host is switched to a path that another lacks.
-    async fn roll_out(&mut self, planned: bool) -> bool {
+    async fn roll_out(&mut self, planned: bool) -> Result<bool> {
         let mut complete = true;
-        let targets = self.targets();
+        self.stale = false;
+        let (mut targets, mut labels) = self.targets()?;
         match self.push(&targets, Phase::Attach).await {
             Some(true) => self.await_first_checks().await,
             Some(false) => {}
@@ -304,14 +356,25 @@ impl Controller {
         while let Ok((host, news)) = self.news.try_recv() {
             self.hear(&host, news);
         }
-        self.stale = false;
-        let targets = self.targets();
-        for phase in [Phase::Attach, Phase::Prepare, Phase::Switch, Phase::Remove] {
-            match self.push(&targets, phase).await {
-                Some(true) if phase == Phase::Switch && planned => sleep(IN_FLIGHT).await,
-                Some(_) => {}
-                None => return false,
+        if std::mem::take(&mut self.stale) {
+            (targets, labels) = self.targets()?;
+        }
+        let signalled = self.intent.signalling != Signalling::Direct;
+        for phase in [Phase::Attach, Phase::Prepare, Phase::Announce, Phase::Switch, Phase::Remove]
+        {
+            match (self.push(&targets, phase).await, phase) {
+                (Some(true), Phase::Prepare | Phase::Announce | Phase::Switch)
+                    if planned && signalled =>
+                {
+                    sleep(PROPAGATION).await
+                }
+                (Some(true), Phase::Switch) if planned => sleep(IN_FLIGHT).await,
+                (Some(_), _) => {}
+                (None, _) => return Ok(false),
             }
+        }
+        if let Some(domains) = &mut self.domains {
+            domains.advertise(&self.intent, &labels);
         }
         let in_file = |name: &Name| self.intent.hosts.iter().any(|host| host.name == *name);
         self.peers.retain(|name, peer| in_file(name) || peer.connection.is_none());
@@ -327,6 +390,6 @@ impl Controller {
                 "in step"
             );
         }
-        complete
+        Ok(complete)
     }
 }

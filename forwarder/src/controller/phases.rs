@@ -8,7 +8,7 @@ use forwarder_ebpf::layout::MAX_MEMBERS;
 use crate::state::model::{Hop, Paths, Via, Vrf};
 use crate::state::site::Site;
 use crate::state::store::{Change, Part};
-use crate::state::types::{Destination, Name, Prefix};
+use crate::state::types::{Destination, Name};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
@@ -17,6 +17,8 @@ pub enum Phase {
     /// Routes in the new VRFs; and new members without weight, as ways back for flows that other
     /// hosts will soon send through them.
     Prepare,
+    /// The weights of what is advertised over BGP, once every host knows it as a way back.
+    Announce,
     /// The new routes and rules. Old members stay without weight, for what is still on them.
     Switch,
     /// Everything that is no longer wanted.
@@ -32,7 +34,12 @@ fn with_ways_back(paths: &Arc<Paths>, others: &Paths) -> Arc<Paths> {
         Via { weight: 0, order, ..other.clone() }
     };
     let via = paths.via.iter().cloned().chain(missing.map(spare)).take(MAX_MEMBERS as usize);
-    if paths.sticky { Arc::new(Paths { via: via.collect(), ..**paths }) } else { Arc::clone(paths) }
+    if paths.sticky { Arc::new(paths.with_via(via.collect())) } else { Arc::clone(paths) }
+}
+
+/// Whether other hosts will spread flows over it as soon as BGP tells them of it.
+fn is_share(paths: &Paths) -> bool {
+    paths.sticky && paths.via.iter().any(|via| matches!(via.hop, Hop::Port(_)))
 }
 
 impl Phase {
@@ -55,7 +62,8 @@ impl Phase {
                 .zip(target.vrfs.get(vrf))
                 .is_some_and(|(old, new)| old.rules != new.rules)
         };
-        let mut next = old.clone();
+        let (mut next, signalled) =
+            (old.clone(), target.vrfs.values().any(|vrf| vrf.vpn.is_used()));
         for change in old.changes_to(target) {
             let change = match (self, change) {
                 // It would keep packets from the wider route that takes its place.
@@ -66,7 +74,13 @@ impl Phase {
                     Change::Route(vrf, prefix, None)
                 }
                 (_, change) if change.deletes() => continue,
-                (Self::Attach, Change::Host(host)) => Change::Host(host),
+                (Self::Attach, change @ (Change::Host(_) | Change::Bgp(_))) => change,
+                (Self::Announce, Change::Route(vrf, prefix, Some(new)))
+                    if signalled && is_share(&new) && !unsettled(&new) =>
+                {
+                    let Some(current) = old.route(&vrf, prefix) else { continue };
+                    Change::Route(vrf, prefix, Some(with_ways_back(&new, current)))
+                }
                 (Self::Attach, Change::Vrf(name, vrf)) if !old.vrfs.contains_key(&name) => {
                     Change::Vrf(name, vrf)
                 }
@@ -91,6 +105,9 @@ impl Phase {
                         (Self::Switch, Some(current)) if unsettled(current) => new,
                         (Self::Prepare, Some(current)) => with_ways_back(current, &new),
                         (_, Some(current)) => with_ways_back(&new, current),
+                        (Self::Prepare, None) if signalled && is_share(&new) => {
+                            with_ways_back(&Arc::new(new.with_via(Vec::new())), &new)
+                        }
                         (_, None) => new,
                     };
                     Change::Route(vrf, prefix, Some(paths))
@@ -111,11 +128,7 @@ impl Phase {
 }
 
 fn covered(part: &Part, vrf: &str, destination: Destination) -> bool {
-    let Some(prefix) = destination.prefix() else {
-        return part.route(vrf, Destination::AnyMac).is_some();
-    };
-    let mut wider = std::iter::successors(prefix.supernet(), ipnet::IpNet::supernet);
-    wider.any(|wider| part.route(vrf, Destination::Ip(Prefix::containing(wider))).is_some())
+    destination.with_wider().skip(1).any(|wider| part.route(vrf, wider).is_some())
 }
 
 fn is_valid(part: &Part) -> bool {

@@ -1,6 +1,7 @@
 //! Finishes the packets that the pipeline cannot: errors, the gateway's services, fragmentation,
 //! and packets that must wait. It does no I/O; [`thread`] connects it to the loop.
 
+mod bgp;
 mod checks;
 mod dhcpv4;
 mod dhcpv6;
@@ -124,6 +125,7 @@ pub struct Exceptions {
     /// Seconds, by port.
     next_advertisement: AHashMap<u32, u32>,
     pings: AHashMap<u32, Ping>,
+    pub bgp_receiver: Option<bgp::Receiver>,
 }
 
 /// A copy of `bytes` with room around it.
@@ -140,6 +142,7 @@ impl Exceptions {
             held: Held::default(),
             next_advertisement: AHashMap::new(),
             pings: AHashMap::new(),
+            bgp_receiver: None,
         }
     }
 
@@ -217,6 +220,7 @@ impl Exceptions {
                     return verdict;
                 }
             } else if self.take_answer(&Received::new(bytes, &meta))
+                || self.take_bgp(&Received::new(bytes, &meta), reason)
                 || self.finish(&Received::new(bytes, &meta), reason, out)
             {
                 verdict = Verdict::CONSUMED;
@@ -296,15 +300,19 @@ impl Exceptions {
     fn send_to_port(&self, index: u32, reply: Option<Reply>, out: &mut Output<'_>) {
         let sender = Mac::new(self.memory.port[index].sender_mac.get());
         if let Some(frame) = reply.zip(sender).and_then(|(reply, sender)| reply.frame(sender)) {
-            let meta = Meta {
-                in_port: NOTHING,
-                out_port: index,
-                out_len: frame.len() as u32,
-                ..Meta::default()
-            };
-            account::count(&*self.memory, self.lane, &meta, Verdict::SEND);
-            out(index, &frame);
+            self.send_frame(index, &frame, out);
         }
+    }
+
+    fn send_frame(&self, index: u32, frame: &[u8], out: &mut Output<'_>) {
+        let meta = Meta {
+            in_port: NOTHING,
+            out_port: index,
+            out_len: frame.len() as u32,
+            ..Meta::default()
+        };
+        account::count(&*self.memory, self.lane, &meta, Verdict::SEND);
+        out(index, frame);
     }
 
     /// Whatever stops a packet of our own is final.

@@ -16,8 +16,9 @@ use forwarder_ebpf::wire::{MAX_FRAME, ether};
 use nix::errno::Errno;
 use socket2::{Domain, Socket, Type};
 
-use super::{Directory, Exceptions};
+use super::{Directory, Exceptions, bgp};
 use crate::health::{Health, ping};
+use crate::state::types::Name;
 use crate::tables::memory::Memory;
 
 /// Room for the bursts of several ports at once.
@@ -30,10 +31,17 @@ struct Exception {
     frame: Vec<u8>,
 }
 
+/// What the rest of the agent asks of the thread.
+enum Request {
+    Directory(Directory),
+    BgpReceiver(bgp::Receiver),
+    FromGateway(Name, Vec<u8>),
+}
+
 #[derive(Clone)]
 pub struct Inbox {
     exceptions: Sender<Exception>,
-    directories: Sender<Directory>,
+    requests: Sender<Request>,
 }
 
 impl Inbox {
@@ -42,9 +50,22 @@ impl Inbox {
         self.exceptions.try_send(Exception { side, ifindex, frame: frame.to_vec() }).is_ok()
     }
 
-    pub fn set_directory(&self, directory: Directory) {
+    fn request(&self, request: Request) {
         // The thread ends only with the process.
-        let _ = self.directories.send(directory);
+        let _ = self.requests.send(request);
+    }
+
+    pub fn set_directory(&self, directory: Directory) {
+        self.request(Request::Directory(directory));
+    }
+
+    pub fn set_bgp_receiver(&self, receiver: bgp::Receiver) {
+        self.request(Request::BgpReceiver(receiver));
+    }
+
+    /// Sends an IP packet out of a port.
+    pub fn send_from_gateway(&self, port: &Name, packet: Vec<u8>) {
+        self.request(Request::FromGateway(port.clone(), packet));
     }
 }
 
@@ -70,9 +91,9 @@ fn packet_socket(ifindex: u32) -> std::io::Result<Socket> {
 
 pub fn start(memory: &Arc<Memory>, lane: u32, far: u32, health: Health) -> Result<Inbox> {
     let socket = packet_socket(far).context("cannot open a packet socket on the loop")?;
-    let ((exceptions, queue), (directories, updates)) =
+    let ((exceptions, queue), (requests, updates)) =
         (channel::bounded(QUEUE), channel::unbounded());
-    let inbox = Inbox { exceptions, directories };
+    let inbox = Inbox { exceptions, requests };
 
     let reader = (socket.try_clone()?, Arc::clone(memory), inbox.clone());
     std::thread::Builder::new()
@@ -101,7 +122,7 @@ fn run(
     mut exceptions: Exceptions,
     socket: &Socket,
     queue: &Receiver<Exception>,
-    updates: &Receiver<Directory>,
+    updates: &Receiver<Request>,
     health: &Health,
 ) {
     let memory = Arc::clone(&exceptions.memory);
@@ -116,8 +137,10 @@ fn run(
     loop {
         let timer = recheck.map_or_else(channel::never, channel::at);
         channel::select_biased! {
-            recv(updates) -> directory => match directory {
-                Ok(directory) => exceptions.set_directory(directory, out),
+            recv(updates) -> request => match request {
+                Ok(Request::Directory(directory)) => exceptions.set_directory(directory, out),
+                Ok(Request::BgpReceiver(receiver)) => exceptions.bgp_receiver = Some(receiver),
+                Ok(Request::FromGateway(port, packet)) => exceptions.send_from_gateway(&port, &packet, out),
                 Err(_) => return,
             },
             recv(timer) -> _ => {

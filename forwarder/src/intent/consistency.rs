@@ -25,7 +25,16 @@ impl Intent {
         if self.zones[zone].bridged && hosts.collect::<AHashSet<_>>().len() > MAX_MEMBERS as usize {
             return refuse("layer", format!("a layer-2 zone spans at most {MAX_MEMBERS} hosts"));
         }
-        if self.selections(zone).len() > MAX_RULES {
+        let selections = self.selections(zone).len();
+        if selections != 0
+            && self.zones[zone].guests.iter().any(|guest| self.guests[*guest].external.is_some())
+        {
+            return refuse(
+                "",
+                "has an [[external]], whose packets come by tunnel and meet no classifier; it can have neither rules nor chains for single guests",
+            );
+        }
+        if selections > MAX_RULES {
             return refuse(
                 "rule",
                 format!("a zone has at most {MAX_RULES} rules and chains for single guests"),

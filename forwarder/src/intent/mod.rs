@@ -2,6 +2,7 @@
 //!
 //! Entries refer to each other by their place in these lists.
 
+mod bgp;
 mod chains;
 mod consistency;
 mod parse;
@@ -12,6 +13,7 @@ use std::path::PathBuf;
 
 use ipnet::IpNet;
 
+pub use self::bgp::{External, Peering, Signalling};
 pub use self::chains::{Lane, Role, Selection};
 use crate::api::tls::Credentials;
 use crate::state::model::{Encap, Host as HostSettings, Mode};
@@ -20,6 +22,8 @@ use crate::state::types::{Mac, Name, Prefix, keywords};
 
 pub struct Intent {
     pub tls: Option<Credentials>,
+    pub signalling: Signalling,
+    pub bgp: Option<Peering>,
     pub hosts: Vec<Host>,
     pub zones: Vec<Zone>,
     pub guests: Vec<Guest>,
@@ -84,9 +88,16 @@ pub struct Guest {
     pub routes: Vec<Prefix>,
     /// Guests with the same machine are ports of one router or classifier.
     pub machine: Option<Name>,
+    /// It is another domain, which its host reaches through tunnels and not by its port.
+    pub external: Option<External>,
 }
 
 impl Guest {
+    /// Whether all that it sends and receives is its own.
+    pub fn is_plain(&self) -> bool {
+        self.machine.is_none() && self.external.is_none()
+    }
+
     pub fn prefixes(&self) -> Vec<Prefix> {
         self.addresses
             .iter()
@@ -118,6 +129,8 @@ pub struct Service {
     pub stateful: bool,
     pub on_failure: Failure,
     pub health: HealthCheck,
+    /// The instances announce their pools over BGP, from this AS.
+    pub asn: Option<u32>,
     /// By chain, when the instances serve several.
     pub vlans: Vec<(Name, u16)>,
     pub instances: Vec<Instance>,

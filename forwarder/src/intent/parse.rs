@@ -8,10 +8,11 @@ use anyhow::Result;
 use forwarder_ebpf::layout::MAX_MEMBERS;
 
 use super::{
-    Api, Chain, Choice, End, Failure, Guest, HealthCheck, Host, Instance, Intent, Routes, Service,
-    ServiceKind, Zone, schema,
+    Api, Chain, Choice, End, External, Failure, Guest, HealthCheck, Host, Instance, Intent,
+    Peering, Routes, Service, ServiceKind, Signalling, Zone, schema,
 };
 use crate::proto;
+use crate::state::bgp::as_number;
 use crate::state::fault::{AtKey, Fault, Problem, Subject, unknown};
 use crate::state::file::File;
 use crate::state::model::{Encap, Mode};
@@ -20,6 +21,7 @@ use crate::state::parse::{
     optional,
 };
 use crate::state::rule::{Match, Verb};
+use crate::state::signalling::exports;
 use crate::state::types::{Mac, Name, Prefix, in_range, interface_name};
 
 /// Names become interface, namespace and VRF names, so they keep to what all of those allow.
@@ -72,6 +74,7 @@ impl<K: Eq + Hash> Claims<K> {
 struct Parser<'a> {
     raw: &'a schema::Intent,
     encap: Encap,
+    signalling: Signalling,
     /// Every name in the file: its table and its place there.
     names: AHashMap<&'a str, (&'static str, usize)>,
     interfaces: Claims<(usize, Name)>,
@@ -238,6 +241,7 @@ impl<'a> Parser<'a> {
             addresses: list(&raw.addresses, "addresses", inside)?,
             routes: list(&raw.routes, "routes", str::parse)?,
             machine: raw.machine.as_deref().map(self::name).transpose().at("machine")?,
+            external: None,
             name,
         };
         if guest.machine.as_ref().is_some_and(|machine| self.names.contains_key(&**machine)) {
@@ -265,6 +269,41 @@ impl<'a> Parser<'a> {
             _ => {}
         }
         Ok(guest)
+    }
+
+    fn external(&mut self, raw: &schema::External, intent: &Intent) -> Result<Guest, Problem> {
+        let (name, zone) = (name(&raw.name).at("name")?, self.find("zone", &raw.zone).at("zone")?);
+        let external = External {
+            import: list(&raw.import, "import", str::parse)?,
+            export: exports(&raw.export)?,
+        };
+        let routes: Vec<Prefix> = list(&raw.prefixes, "prefixes", str::parse)?;
+        if intent.bgp.as_ref().is_none_or(|bgp| bgp.controller.is_none()) {
+            return refuse(
+                "",
+                "needs a [bgp] with the address of the `controller`, which peers with it",
+            );
+        } else if routes.is_empty() || external.import.is_empty() || external.export.is_empty() {
+            return refuse("", "needs `prefixes`, `import` and `export`, none of them empty");
+        } else if intent.zones[zone].bridged {
+            return refuse("zone", "must be of layer 3");
+        }
+        for prefix in &routes {
+            self.addresses
+                .claim((Some(zone), *prefix), &name, "prefixes", || prefix.to_string())?;
+        }
+        Ok(Guest {
+            zone,
+            host: self.find("host", &raw.host).at("host")?,
+            port: Name::made(&format!("external/{name}")),
+            mac: None,
+            mode: Mode::Auto,
+            addresses: Vec::new(),
+            routes,
+            machine: None,
+            external: Some(external),
+            name,
+        })
     }
 
     fn instance(
@@ -324,9 +363,15 @@ impl<'a> Parser<'a> {
             stateful: raw.stateful.unwrap_or(true),
             on_failure: optional(&raw.on_failure, "on_failure")?.unwrap_or(Failure::Drop),
             health: optional(&raw.health, "health")?.unwrap_or(HealthCheck::Ping),
+            asn: raw.asn.map(as_number).transpose().at("asn")?,
             vlans: raw.vlans.iter().map(vlan).collect::<Result<_, String>>().at("vlans")?,
             instances,
         };
+        if service.asn.is_some()
+            && (kind != ServiceKind::Nat || self.signalling == Signalling::Direct)
+        {
+            return refuse("asn", "is for a NAT, and needs a `signalling` other than \"direct\"");
+        }
         if kind == ServiceKind::Nat && service.on_failure == Failure::Bypass {
             return refuse(
                 "on_failure",
@@ -382,11 +427,18 @@ impl Intent {
     fn parse(raw: &schema::Intent) -> Result<Self, Fault> {
         let encap =
             optional(&raw.encap, "").map_err(|problem| problem.about(Subject::table("encap")))?;
+        let signalling = optional(&raw.signalling, "")
+            .map_err(|problem| problem.about(Subject::table("signalling")))?
+            .unwrap_or(Signalling::Direct);
+        if signalling != Signalling::Direct && raw.bgp.is_none() {
+            return Err(Subject::table("signalling").fault("", "needs a [bgp] with an `asn`"));
+        }
         let (interfaces, addresses, macs) =
             (Claims(AHashMap::new()), Claims(AHashMap::new()), Claims(AHashMap::new()));
         let mut parser = Parser {
             raw,
             encap: encap.unwrap_or(Encap::MplsUdp),
+            signalling,
             names: AHashMap::new(),
             interfaces,
             addresses,
@@ -396,6 +448,7 @@ impl Intent {
         parser.declare("host", raw.host.iter().map(|entry| &entry.name))?;
         parser.declare("zone", raw.zone.iter().map(|entry| &entry.name))?;
         parser.declare("guest", raw.guest.iter().map(|entry| &entry.name))?;
+        parser.declare("external", raw.external.iter().map(|entry| &entry.name))?;
         parser.declare("service", raw.service.iter().map(|entry| &entry.name))?;
         parser.declare("chain", raw.chain.iter().map(|entry| &entry.name))?;
 
@@ -405,8 +458,25 @@ impl Intent {
             each("service", &raw.service, |entry| &entry.name, |entry| parser.service(entry))?;
         let guests =
             each("guest", &raw.guest, |entry| &entry.name, |entry| parser.guest(entry, &zones))?;
-        let mut intent =
-            Self { tls: raw.tls.clone(), hosts, zones, guests, services, chains: Vec::new() };
+        let bgp = raw.bgp.as_ref().map(|bgp| Peering::parse(bgp, signalling, &hosts)).transpose();
+        let bgp = bgp.map_err(|problem| problem.about(Subject::table("bgp")))?;
+        let mut intent = Self {
+            tls: raw.tls.clone(),
+            signalling,
+            bgp,
+            hosts,
+            zones,
+            guests,
+            services,
+            chains: Vec::new(),
+        };
+        let externals = each(
+            "external",
+            &raw.external,
+            |entry| &entry.name,
+            |entry| parser.external(entry, &intent),
+        )?;
+        intent.guests.extend(externals);
         for (index, guest) in intent.guests.iter().enumerate() {
             intent.zones[guest.zone].guests.push(index);
         }

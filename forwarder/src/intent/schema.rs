@@ -13,6 +13,11 @@ pub struct Intent {
     pub encap: Option<String>,
     pub bfd: Option<bool>,
     pub tls: Option<Credentials>,
+    #[serde(alias = "signaling")]
+    pub signalling: Option<String>,
+    pub bgp: Option<Bgp>,
+    #[serde(default)]
+    pub external: Vec<External>,
     #[serde(default)]
     pub host: Vec<Host>,
     #[serde(default)]
@@ -41,6 +46,7 @@ pub struct Zone {
     pub tenant: Option<String>,
     pub layer: Option<u32>,
     pub encap: Option<String>,
+    #[serde(default)]
     pub subnets: Vec<String>,
     #[serde(default)]
     pub dns: Vec<String>,
@@ -88,6 +94,7 @@ pub struct Service {
     pub stateful: Option<bool>,
     pub on_failure: Option<String>,
     pub health: Option<String>,
+    pub asn: Option<u32>,
     #[serde(default)]
     pub vlans: BTreeMap<String, u32>,
     #[serde(default)]
@@ -125,4 +132,32 @@ pub struct Chain {
     pub routes: Option<String>,
     #[serde(default)]
     pub large_prefixes: Vec<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Bgp {
+    pub asn: u32,
+    pub target_asn: Option<u32>,
+    #[serde(default)]
+    pub reflectors: Vec<String>,
+    pub password: Option<String>,
+    pub hold_time: Option<u32>,
+    pub restart_time: Option<u32>,
+    pub controller: Option<String>,
+    pub router_id: Option<String>,
+    pub port: Option<u32>,
+    #[serde(default)]
+    pub neighbor: Vec<crate::proto::Neighbor>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct External {
+    pub name: String,
+    pub zone: String,
+    pub host: String,
+    pub prefixes: Vec<String>,
+    pub import: Vec<String>,
+    pub export: Vec<String>,
 }

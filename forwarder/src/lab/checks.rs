@@ -220,7 +220,7 @@ fn check_blocked(lab: &Lab, mut probes: Vec<Probe<'_>>) -> Result<()> {
 
 pub fn run(lab: &Lab, intent: &Intent) -> Result<()> {
     // What a machine with several ports does with packets is not the intent's to say.
-    let guests = || intent.guests.iter().filter(|guest| guest.machine.is_none());
+    let guests = || intent.guests.iter().filter(|guest| guest.is_plain());
     let all = guests().flat_map(|from| {
         guests().filter(|to| to.name != from.name).flat_map(|to| probes(intent, from, to))
     });

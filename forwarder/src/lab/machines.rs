@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 use std::fs;
 use std::io::Write;
+use std::net::IpAddr;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -116,6 +117,28 @@ impl Lab {
         self.inside(machine, || Ok(nix::net::if_::if_nametoindex(interface).is_ok()))
     }
 
+    /// Every other address is on the link, whatever it is.
+    fn give_address(&self, machine: &str, interface: &str, address: IpAddr) -> Result<()> {
+        let all = if address.is_ipv6() { "::/0" } else { "0.0.0.0/0" };
+        self.ip(
+            machine,
+            &format!(
+                "address replace {address} dev {interface}\nroute replace {all} dev {interface}"
+            ),
+        )
+    }
+
+    fn join_switch(
+        &self,
+        machine: &str,
+        interface: &str,
+        address: IpAddr,
+        port: &str,
+    ) -> Result<()> {
+        self.give_address(machine, interface, address)?;
+        self.ip(SWITCH, &format!("link set dev {port} master br0"))
+    }
+
     /// Joins an interface of `machine` to one of `other`. If they are joined to something else,
     /// as when a guest has moved, the far end moves.
     fn connect(&self, machine: &str, interface: &str, other: &str, far: &str) -> Result<()> {
@@ -164,22 +187,21 @@ pub fn create(lab: &Lab, intent: &Intent) -> Result<BTreeSet<String>> {
             };
             lab.connect(&host.name, fabric, SWITCH, &port)?;
             if number == 0 {
-                // Every other host is on the link, whatever its address.
-                let (address, all) = (
-                    host.settings.address,
-                    if host.settings.address.is_ipv6() { "::/0" } else { "0.0.0.0/0" },
-                );
-                lab.ip(
-                    &host.name,
-                    &format!(
-                        "address replace {address} dev {fabric}\nroute replace {all} dev {fabric}"
-                    ),
-                )?;
-                lab.ip(SWITCH, &format!("link set dev {port} master br0"))?;
+                lab.join_switch(&host.name, fabric, host.settings.address, &port)?;
             }
         }
     }
-    for guest in &intent.guests {
+    for (number, (machine, address)) in super::speakers::reflectors(intent).enumerate() {
+        lab.add(&machine)?;
+        lab.connect(&machine, "eth0", SWITCH, &format!("reflector{number}"))?;
+        lab.join_switch(&machine, "eth0", address, &format!("reflector{number}"))?;
+        names.insert(machine);
+    }
+    if let Some((address, _)) = intent.bgp.as_ref().and_then(|peering| peering.controller.as_ref())
+    {
+        lab.give_address(SWITCH, "br0", *address)?;
+    }
+    for guest in intent.guests.iter().filter(|guest| guest.external.is_none()) {
         let first = names.insert(machine_of(guest).to_owned());
         create_guest(lab, intent, guest, first)?;
     }

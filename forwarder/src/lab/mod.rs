@@ -7,8 +7,10 @@ mod checks;
 mod machines;
 mod probes;
 mod processes;
+mod ready;
 mod scale;
 mod show;
+mod speakers;
 
 use std::ffi::OsString;
 use std::fs;
@@ -19,13 +21,12 @@ use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::mount::{MntFlags, umount2};
 use tokio::runtime::Handle;
 
 use self::machines::{SWITCH, ip};
 use crate::cli::table::say;
-use crate::controller::link::{Address, Connection};
 use crate::intent::Intent;
 use crate::loader::folders::{create_private, is_bpf_file_system, mount_bpf_file_system};
 use crate::plan;
@@ -33,7 +34,6 @@ use crate::state::fault::unknown;
 use crate::state::file::{File, read_bytes};
 use crate::state::types::stable_hash;
 use crate::xsk::Engine;
-use crate::{api, proto};
 
 const ROOT: &str = "/run/vpe-lab";
 const NAMESPACES: &str = "/run/netns";
@@ -127,6 +127,7 @@ impl Lab {
         let (vpe, host_file, copy) =
             (std::env::current_exe()?, self.folder.join("host.toml"), self.folder.join("intent"));
         fs::write(&host_file, HOST_FILE)?;
+        speakers::start_reflectors(self, intent)?;
         for host in &intent.hosts {
             let mut agent = self.command(&host.name, &vpe);
             processes::start(
@@ -148,6 +149,7 @@ impl Lab {
                 .arg("--socket-dir")
                 .arg(self.folder.join("hosts")),
         )?;
+        speakers::start_instances(self, intent)?;
         self.await_forwarding(intent)?;
 
         for machine in self.machines().into_iter().filter(|machine| !wanted.contains(machine)) {
@@ -156,50 +158,19 @@ impl Lab {
         Ok(())
     }
 
-    /// Waits until every agent has the whole plan, with every instance in it, and forwards.
     fn await_forwarding(&self, intent: &Intent) -> Result<()> {
-        let (plan, deadline) = (plan::compile(intent, &|_, _| true), Instant::now() + PATIENCE);
-        let look = async || -> Result<()> {
-            let mut connections = Vec::new();
-            for host in &intent.hosts {
-                connections.push(
-                    Connection::open(Address::Unix(self.socket(&host.name)).connect().await?)
-                        .await?,
-                );
-            }
-            let hosts = plan.hosts(intent, |host| vec![&connections[host].api]);
-            for (index, (host, connection)) in intent.hosts.iter().zip(&connections).enumerate() {
-                if let Some((port, state)) = connection
-                    .ports
-                    .iter()
-                    .find(|(_, state)| !matches!(&***state, "up" | "blocked"))
-                {
-                    bail!("port {port} on {} is {state}", host.name);
-                }
-                ensure!(
-                    connection.api == hosts.state(index),
-                    "the controller has not brought {} into step",
-                    host.name
-                );
-                let status = api::client::connect(&self.socket(&host.name))
-                    .await?
-                    .get_status(proto::GetStatusRequest {})
-                    .await?
-                    .into_inner();
-                let remarks = [status.problems, status.notes].concat();
-                ensure!(remarks.is_empty(), "on {}, {}", host.name, remarks.join("; "));
-            }
-            Ok(())
-        };
+        let (direct, deadline) = (plan::compile(intent, &|_, _| true), Instant::now() + PATIENCE);
+        let signalled = plan::signal(intent, direct.clone())?;
         loop {
             carry_on()?;
             intent
                 .hosts
                 .iter()
-                .map(|host| &*host.name)
-                .chain([SWITCH])
-                .try_for_each(|machine| processes::expect_running(self, machine))?;
-            match self.runtime.block_on(look()) {
+                .map(|host| host.name.to_string())
+                .chain([SWITCH.into()])
+                .chain(speakers::reflectors(intent).map(|(machine, _)| machine))
+                .try_for_each(|machine| processes::expect_running(self, &machine))?;
+            match self.runtime.block_on(ready::check(self, intent, &direct, &signalled)) {
                 Err(_) if Instant::now() < deadline => {
                     std::thread::sleep(Duration::from_millis(50))
                 }
@@ -267,9 +238,10 @@ pub fn summary(intent: &Intent) -> String {
     let counts = [
         (intent.hosts.len(), "host"),
         (intent.zones.len(), "zone"),
-        (intent.guests.len(), "guest"),
+        (intent.guests.iter().filter(|guest| guest.external.is_none()).count(), "guest"),
         (intent.chains.len(), "chain"),
         (instances, "service instance"),
+        (speakers::reflectors(intent).count(), "route reflector"),
     ];
     counts
         .into_iter()

@@ -1,5 +1,5 @@
 //! The one process that a machine of the lab may have: an agent on a host, the controller on the
-//! switch. They outlive `vpe lab up`, so each is recorded by its id and its start time.
+//! switch, or GoBGP. They outlive `vpe lab up`, so each is recorded by its id and its start time.
 
 use std::fs;
 use std::os::unix::process::CommandExt;
@@ -41,6 +41,11 @@ pub fn start(lab: &Lab, machine: &str, command: &mut Command) -> Result<()> {
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).process_group(0).spawn();
     let pid = child.context("cannot run `ip`")?.id().to_string();
     Ok(fs::write(path(lab, machine, "pid"), identity(&pid).unwrap_or_default())?)
+}
+
+/// Has it read its configuration again, if it is running.
+pub fn hang_up(lab: &Lab, machine: &str) {
+    let _ = running(lab, machine).map(|pid| kill(pid, Signal::SIGHUP));
 }
 
 pub fn last_words(lab: &Lab, machine: &str) -> String {

@@ -16,7 +16,7 @@ const CONNECTIONS: usize = 150;
 
 /// TCP between two guests, through a two-way chain if there is one.
 fn busiest(intent: &Intent) -> Option<Probe<'_>> {
-    let guests = || intent.guests.iter().filter(|guest| guest.machine.is_none());
+    let guests = || intent.guests.iter().filter(|guest| guest.is_plain());
     let all = guests().flat_map(|from| {
         guests().filter(|to| to.name != from.name).flat_map(|to| probes(intent, from, to))
     });

@@ -69,7 +69,7 @@ fn decode(frame: &[u8], bridged: bool) -> Option<Vec<String>> {
 }
 
 pub fn tables_and_packet(lab: &Lab, intent: &Intent) -> Result<()> {
-    let guests = || intent.guests.iter().filter(|guest| guest.machine.is_none());
+    let guests = || intent.guests.iter().filter(|guest| guest.is_plain());
     let mut across = guests().flat_map(|from| {
         guests().filter(|to| to.host != from.host).flat_map(|to| probes(intent, from, to))
     });

@@ -12,7 +12,7 @@ const BPF_MOUNT_POINT: &str = "/sys/fs/bpf";
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Folders {
-    /// Holds the API socket and the record of what was changed on each interface
+    /// Holds the API socket, and what the agent saves
     #[arg(
         long,
         global = true,
@@ -57,6 +57,11 @@ impl Folders {
 
     pub fn records(&self) -> PathBuf {
         self.state_dir.join("interfaces")
+    }
+
+    /// The labels and RDs that BGP has allocated.
+    pub fn numbers(&self) -> PathBuf {
+        self.state_dir.join("labels.json")
     }
 
     pub fn links(&self) -> PathBuf {

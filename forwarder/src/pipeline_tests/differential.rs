@@ -27,6 +27,10 @@ impl Builds {
         }
     }
 
+    pub fn hosts(&mut self) -> impl Iterator<Item = &mut Host> {
+        self.kernels.iter_mut().map(|kernel| &mut kernel.host).chain([&mut self.host])
+    }
+
     /// What all three make of the frame.
     pub fn agreed(&mut self, interface: &str, frame: &[u8], context: &str) -> Outcome {
         let outcome = self.host.run(interface, frame);

@@ -4,6 +4,7 @@ mod classifier;
 mod differential;
 mod ecmp;
 mod exceptions;
+mod filters;
 mod fixtures;
 mod flows;
 mod kernel;

@@ -108,6 +108,7 @@ pub fn changes(old: &Part, new: &Part) -> Vec<String> {
     let line = |change: &Change| {
         let existed = match change {
             Change::Host(_) => old.host.is_some(),
+            Change::Bgp(_) | Change::Derived(_) => old.bgp.is_some(),
             Change::Vrf(name, _) => old.vrfs.contains_key(name),
             Change::Port(name, _) => old.ports.contains_key(name),
             Change::Route(vrf, prefix, _) => old.route(vrf, *prefix).is_some(),

@@ -4,14 +4,17 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ahash::{AHashMap, AHashSet};
-use forwarder_ebpf::hash::{field, mix};
+use forwarder_ebpf::hash::mix;
 
-use super::{Member, Plan, Route, Steer};
+use super::compile::number;
+use super::{Attachment, Learnt, Member, Plan, Steer};
 use crate::intent::Intent;
+use crate::state::bgp::Bgp;
 use crate::state::model::{Encap, Header, Hop, Paths, Remote, Via, Vrf};
 use crate::state::rule::{Action, Rule};
+use crate::state::signalling::{Reorigination, Vpn};
 use crate::state::store::Part;
-use crate::state::types::{Label, Name, Vni};
+use crate::state::types::{Destination, Label, Name, Vni};
 
 /// Labels below this are left to host files.
 const FIRST_LABEL: u64 = 1024;
@@ -25,6 +28,7 @@ pub struct Hosts<'a> {
     labels: Vec<BTreeMap<usize, Label>>,
     ports: Vec<Vec<usize>>,
     vxlan: bool,
+    pub learnt: Learnt,
 }
 
 /// A label follows from the VRF's name, so nothing else renumbers it. On a collision, whichever
@@ -59,7 +63,8 @@ impl Plan {
         for (index, table) in self.tables.iter().enumerate() {
             table.hosts.iter().for_each(|host| names[*host].push((index, &table.vrf.name)));
         }
-        self.ports.iter().enumerate().for_each(|(index, port)| ports[port.host].push(index));
+        let real = self.ports.iter().enumerate().filter(|(_, port)| !matches!(port.attachment, Attachment::Guest(guest) if intent.guests[guest].external.is_some()));
+        real.for_each(|(index, port)| ports[port.host].push(index));
         let labels = names.into_iter().enumerate().map(|(host, mut names)| {
             names.sort_unstable_by_key(|(_, name)| *name);
             allocate(names, &existing(host))
@@ -69,6 +74,7 @@ impl Plan {
             plan: self,
             labels: labels.collect(),
             ports,
+            learnt: Learnt::new(),
             vxlan: self.tables.iter().any(|table| table.encap == Encap::Vxlan),
         }
     }
@@ -81,7 +87,13 @@ impl Hosts<'_> {
         [
             self.labels[host].len(),
             self.ports[host].len(),
-            tables.map(|table| table.routes.len() + table.stations.len()).sum(),
+            tables
+                .map(|table| {
+                    table.routes.len()
+                        + table.stations.len()
+                        + table.local_routes.get(&host).map_or(0, Vec::len)
+                })
+                .sum(),
         ]
     }
 
@@ -123,13 +135,115 @@ impl Hosts<'_> {
                 .iter()
                 .map(|(rule, steer)| Rule { matches: rule.clone(), action: action(*steer) })
                 .collect(),
+            vpn: self.vpn(host, &table.vrf.vpn, is_here),
             ..table.vrf.clone()
         }
     }
 
+    fn vpn(&self, host: usize, vpn: &Vpn, is_here: impl Fn(&Name) -> bool) -> Vpn {
+        let mut vpn = Vpn {
+            order: vpn.is_used().then(|| number(&self.intent.hosts[host].name)),
+            ..vpn.clone()
+        };
+        // A host without an instance only passes on what has bypassed the service.
+        let absent: Vec<_> = vpn
+            .reoriginations
+            .extract_if(.., |entry| entry.ingress.as_ref().is_some_and(|name| !is_here(name)))
+            .collect();
+        for entry in absent {
+            match entry.import {
+                Some(_) => vpn.reoriginations.push(Reorigination {
+                    export: None,
+                    ingress: None,
+                    node: None,
+                    ..entry
+                }),
+                None => vpn.import.extend(entry.topology.map(|(target, _)| target)),
+            }
+        }
+        vpn
+    }
+
+    /// The label of each other domain's zone on its host.
+    pub fn border_labels(&self) -> BTreeMap<usize, Label> {
+        let externals =
+            self.intent.guests.iter().enumerate().filter(|(_, guest)| guest.external.is_some());
+        externals
+            .filter_map(|(index, guest)| Some((index, *self.labels[guest.host].get(&guest.zone)?)))
+            .collect()
+    }
+
+    fn routes(&self, host: usize, index: usize) -> BTreeMap<Destination, Arc<Paths>> {
+        let (table, mut routes) =
+            (&self.plan.tables[index], BTreeMap::<Destination, Arc<Paths>>::new());
+        let local = table
+            .local_routes
+            .get(&host)
+            .into_iter()
+            .flatten()
+            .map(|(destination, route)| (destination, route));
+        let mut borders = Vec::new();
+        for (destination, route) in
+            table.routes.iter().map(|(destination, route)| (destination, &**route)).chain(local)
+        {
+            let mut via: Vec<Via> =
+                route.members.iter().filter_map(|member| self.via(host, index, member)).collect();
+            if let ([Member { port: Some(port), .. }], [Via { hop: Hop::Port(_), .. }]) =
+                (&route.members[..], &via[..])
+            {
+                if self.intent.guests.get(*port).is_some_and(|guest| guest.external.is_some()) {
+                    borders.extend(destination.prefix().map(|prefix| (*port, prefix)));
+                    via.clear();
+                } else if self.plan.ports[*port].table == index {
+                    // A guest's port brings its own routes into its own VRF.
+                    continue;
+                }
+            }
+            let old = routes
+                .remove(destination)
+                .map_or_else(|| Paths::over(Vec::new()), Arc::unwrap_or_clone);
+            let salt = old.salt.or(route.salt);
+            let (floating, export) =
+                (old.floating || route.floating, [&old.export[..], &route.export].concat().into());
+            routes.insert(
+                *destination,
+                Arc::new(Paths {
+                    sticky: salt.is_some(),
+                    salt,
+                    floating,
+                    export,
+                    ..Paths::over([old.via, via].concat())
+                }),
+            );
+        }
+        for (guest, border) in borders {
+            let learnt =
+                self.learnt.get(&guest).into_iter().flat_map(|routes| routes.range(border..));
+            for (prefix, paths) in learnt.take_while(|(prefix, _)| border.contains(&***prefix)) {
+                let destination = Destination::Ip(*prefix);
+                let export =
+                    routes.get(&destination).map(|own| own.export.clone()).unwrap_or_default();
+                routes.insert(destination, Arc::new(Paths { export, ..Paths::clone(paths) }));
+            }
+        }
+        routes.extend(
+            table
+                .stations
+                .iter()
+                .map(|(address, mac)| (*address, Arc::new(Paths::to(Hop::Station(*mac))))),
+        );
+        routes
+    }
+
     pub fn state(&self, host: usize) -> Part {
+        let peering = self.intent.bgp.as_ref().filter(|_| self.intent.hosts_speak_bgp());
         let mut part = Part {
             host: Some(Arc::new(self.intent.hosts[host].settings.clone())),
+            bgp: peering
+                .and_then(|peering| {
+                    Bgp::parse(&peering.of_host(&self.intent.hosts[host], &self.intent.hosts)).ok()
+                })
+                .map(Arc::new),
             ..Part::default()
         };
         for port in self.ports[host].iter().map(|port| &self.plan.ports[*port].settings) {
@@ -138,33 +252,7 @@ impl Hosts<'_> {
         for (&index, &label) in &self.labels[host] {
             let table = &self.plan.tables[index];
             part.vrfs.insert(table.vrf.name.clone(), Arc::new(self.vrf(host, index, label)));
-            // A guest's port brings its own routes into its own VRF.
-            let implied = |route: &Route| {
-                let own = |port: usize| {
-                    self.plan.ports[port].table == index && self.plan.ports[port].host == host
-                };
-                matches!(route.members[..], [Member { port: Some(port), .. }] if own(port))
-            };
-            let paths = |route: &Route| Paths {
-                sticky: route.salt.is_some(),
-                hash: field::ALL,
-                salt: route.salt,
-                via: route
-                    .members
-                    .iter()
-                    .filter_map(|member| self.via(host, index, member))
-                    .collect(),
-            };
-            let routes = table
-                .routes
-                .iter()
-                .filter(|(_, route)| !implied(route))
-                .map(|(to, route)| (*to, Arc::new(paths(route))));
-            let stations = table
-                .stations
-                .iter()
-                .map(|(address, mac)| (*address, Arc::new(Paths::to(Hop::Station(*mac)))));
-            let routes: BTreeMap<_, _> = routes.chain(stations).collect();
+            let routes = self.routes(host, index);
             if !routes.is_empty() {
                 part.routes.insert(table.vrf.name.clone(), routes);
             }

@@ -80,6 +80,8 @@ struct Walk<'a> {
     /// The tables so far, with the address as each saw it, and the port that each was left by.
     path: Vec<(usize, Destination, Option<usize>)>,
     services: Vec<usize>,
+    /// The packet has come by a member that takes no new flow, such as a host that is draining.
+    without_weight: bool,
     done: AHashSet<(usize, Destination, Vec<usize>)>,
 }
 
@@ -132,7 +134,10 @@ impl Walk<'_> {
         let idle = |service: &usize| {
             self.intent.services[*service].instances.iter().all(|instance| instance.weight == 0)
         };
-        if !route.members.iter().any(|member| taken(member) && member.weight != 0)
+        let draining =
+            self.without_weight && route.members.iter().any(|member| member.port.is_some());
+        if !draining
+            && !route.members.iter().any(|member| taken(member) && member.weight != 0)
             && !self.lanes.iter().flat_map(|lane| self.intent.lane_services(*lane)).any(idle)
         {
             self.lost("the route has no member")?;
@@ -151,8 +156,12 @@ impl Walk<'_> {
             ));
         }
         match member.port.filter(|_| member.table == here) {
-            None => self.enter(member.table, to),
+            None => {
+                self.without_weight = member.weight == 0;
+                self.enter(member.table, to)
+            }
             Some(port) => {
+                self.without_weight = false;
                 let last = self.path.len() - 1;
                 self.path[last].2 = Some(port);
                 self.leave(port, to)?;
@@ -323,6 +332,7 @@ fn prove_zone(
                 goal,
                 path: vec![(zone, to, None)],
                 services: Vec::new(),
+                without_weight: false,
                 done: AHashSet::new(),
             })
         };

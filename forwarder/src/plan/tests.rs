@@ -338,3 +338,10 @@ fn intents_that_the_tables_could_not_keep_are_refused() {
         assert!(message.contains(cause), "{message}");
     }
 }
+
+#[test]
+fn the_only_instance_on_a_host_can_drain() {
+    let states = states(&SCALE_OUT.replace("\"ids1\",", "\"ids1\", drain = true,"));
+    let route = states[1].route("web-to-db/firewall/right-out", "10.0.2.0/24".parse().unwrap());
+    assert_eq!(route.unwrap().via.iter().map(|via| via.weight).collect::<Vec<_>>(), [0, 1]);
+}

@@ -5,6 +5,8 @@ mod members;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use forwarder_ebpf::hash::field;
+
 pub use self::members::{Member, members};
 use crate::state::fault::Fault;
 use crate::state::model::{Capacity, Hop, Paths, Via};
@@ -38,6 +40,8 @@ pub struct Update {
     pub touched: Vec<(Name, Destination)>,
     source: Source,
     undo: Vec<Change>,
+    /// Brings back the routes from BGP that the update has spoilt.
+    spoilt: Vec<Change>,
     old_site: Arc<Site>,
 }
 
@@ -63,8 +67,13 @@ impl Router {
     ) -> Result<Update, Fault> {
         let part = &mut self.parts[source as usize];
         let undo = changes.iter().map(|change| part.apply(change.clone())).collect();
-        let mut update =
-            Update { touched: Vec::new(), source, undo, old_site: Arc::clone(&self.site) };
+        let mut update = Update {
+            touched: Vec::new(),
+            source,
+            undo,
+            spoilt: Vec::new(),
+            old_site: Arc::clone(&self.site),
+        };
         match self.validate(&mut update, changes, capacity) {
             Ok(()) => Ok(update),
             Err(fault) => {
@@ -77,6 +86,9 @@ impl Router {
     pub fn revert(&mut self, update: Update) {
         for change in update.undo.into_iter().rev() {
             self.parts[update.source as usize].apply(change);
+        }
+        for change in update.spoilt.into_iter().rev() {
+            self.parts[Source::Bgp as usize].apply(change);
         }
         self.site = update.old_site;
     }
@@ -100,7 +112,7 @@ impl Router {
             }
         }
 
-        let old = &update.old_site;
+        let old = &Arc::clone(&update.old_site);
         if site_changed {
             self.site = Arc::new(Site::new(&self.parts)?);
             update.touched.extend(
@@ -114,7 +126,12 @@ impl Router {
             (
                 "rules",
                 if site_changed {
-                    self.site.vrfs.values().map(|vrf| vrf.rules.len()).sum()
+                    self.site
+                        .vrfs
+                        .values()
+                        .map(|vrf| vrf.rules.len())
+                        .chain(self.site.filters.values().map(Vec::len))
+                        .sum()
                 } else {
                     0
                 },
@@ -127,38 +144,77 @@ impl Router {
             return Err(Fault::full(key, format_args!("is {limit}, and the state has {count}")));
         }
 
-        let all_routes = || self.parts.iter().flat_map(Part::routes);
-        if site_changed && self.site.may_spoil_routes(old) {
-            all_routes()
-                .try_for_each(|(vrf, prefix, paths)| self.site.check_route(vrf, prefix, paths))?;
+        let (mut spoilt, site) = (Vec::new(), &self.site);
+        // What BGP has learnt must not stand in the way of the operator's change.
+        let mut check = |source: Source, vrf: &Name, prefix, paths: &Paths| match site
+            .check_route(vrf, prefix, paths)
+        {
+            Err(_) if source == Source::Bgp => {
+                spoilt.push((vrf.clone(), prefix));
+                Ok(())
+            }
+            checked => checked,
+        };
+        let parts = || Source::ALL.iter().copied().zip(&self.parts);
+        if site_changed && site.may_spoil_routes(old) {
+            for (source, part) in parts() {
+                part.routes()
+                    .try_for_each(|(vrf, prefix, paths)| check(source, vrf, prefix, paths))?;
+            }
         }
-        if old.salt() != self.site.salt() {
-            update.touched.extend(all_routes().map(|(vrf, prefix, _)| (vrf.clone(), prefix)));
+        if old.salt() != site.salt() {
+            let all = self.parts.iter().flat_map(Part::routes);
+            update.touched.extend(all.map(|(vrf, prefix, _)| (vrf.clone(), prefix)));
+        }
+        for (vrf, prefix) in &update.touched {
+            for (source, part) in parts() {
+                part.route(vrf, *prefix)
+                    .map_or(Ok(()), |paths| check(source, vrf, *prefix, paths))?;
+            }
+        }
+        for (vrf, prefix) in spoilt {
+            // Until BGP has caught up, its packets must not follow a wider route.
+            let discard = Some(Arc::new(Paths::over(Vec::new())))
+                .filter(|discard| self.site.check_route(&vrf, prefix, discard).is_ok());
+            update.spoilt.push(self.parts[Source::Bgp as usize].apply(Change::Route(
+                vrf.clone(),
+                prefix,
+                discard,
+            )));
+            update.touched.push((vrf, prefix));
         }
         update.touched.sort_unstable();
         update.touched.dedup();
-        for (vrf, prefix) in &update.touched {
-            for paths in self.parts.iter().filter_map(|part| part.route(vrf, *prefix)) {
-                self.site.check_route(vrf, *prefix, paths)?;
-            }
-        }
         Ok(())
     }
 
+    /// The route that the file or the API gives.
+    pub fn configured(&self, vrf: &str, prefix: Destination) -> Option<(Source, &Arc<Paths>)> {
+        [Source::File, Source::Api]
+            .into_iter()
+            .find_map(|source| Some((source, self.part(source).route(vrf, prefix)?)))
+    }
+
     pub fn select(&self, vrf: &Name, prefix: Destination) -> Option<Selected> {
-        let given = Source::ALL
-            .iter()
-            .find_map(|source| Some((source, self.part(*source).route(vrf, prefix)?)));
+        let learnt = self.part(Source::Bgp).route(vrf, prefix);
+        let given = match (self.configured(vrf, prefix), learnt) {
+            (Some((_, own)), Some(learnt)) if own.floating => {
+                Some((Source::Bgp, Arc::new(joined(own, learnt))))
+            }
+            (Some((source, own)), _) => Some((source, Arc::clone(own))),
+            (None, learnt) => learnt.map(|learnt| (Source::Bgp, Arc::clone(learnt))),
+        };
         let (origin, entry) = match (self.site.addresses.get(&(vrf.clone(), prefix)), given) {
             (None, None) => return None,
-            (None, Some((source, paths))) => (source.word(), Entry::Paths(Arc::clone(paths))),
+            (None, Some((source, paths))) => (source.word(), Entry::Paths(paths)),
             (Some(Owner::Gateway), _) => ("gateway", Entry::Gateway),
             (Some(Owner::Station(_, mac)), _) => {
                 ("port", Entry::Paths(Arc::new(Paths::to(Hop::Station(*mac)))))
             }
-            (Some(Owner::Port(port)), given) => {
-                ("port", Entry::Paths(Arc::new(port_first(port, given.map(|(_, paths)| &**paths)))))
-            }
+            (Some(Owner::Port(port)), given) => (
+                "port",
+                Entry::Paths(Arc::new(port_first(port, given.as_ref().map(|(_, paths)| &**paths)))),
+            ),
         };
         Some(Selected { origin, entry })
     }
@@ -192,10 +248,20 @@ fn port_first(port: &Name, route: Option<&Paths>) -> Paths {
             let standby =
                 route.via.iter().map(|via| Via { priority: via.priority + 1, ..via.clone() });
             Paths {
-                via: std::iter::once(Via::to(hop)).chain(standby).collect(),
                 sticky: false,
-                ..*route
+                ..route.with_via(std::iter::once(Via::to(hop)).chain(standby).collect())
             }
         }
+    }
+}
+
+/// A floating route with BGP's next hops in it. Where both have one, BGP's counts.
+fn joined(own: &Paths, learnt: &Paths) -> Paths {
+    let missing = own.via.iter().filter(|own| learnt.via.iter().all(|via| via.hop != own.hop));
+    Paths {
+        sticky: own.sticky || learnt.sticky,
+        hash: if learnt.hash == field::ALL { own.hash } else { learnt.hash },
+        salt: own.salt.or(learnt.salt),
+        ..own.with_via(learnt.via.iter().chain(missing).cloned().collect())
     }
 }

@@ -6,7 +6,9 @@ use forwarder_ebpf::hash::field;
 use ipnet::IpNet;
 
 use super::rule::Rule;
+use super::signalling::{PortPeer, Vpn};
 use super::types::{Label, Mac, Name, Prefix, Vni, keywords};
+use super::vpn::RouteTarget;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Host {
@@ -79,12 +81,13 @@ pub struct Vrf {
     pub bridged: bool,
     pub reply_vrf: Option<Name>,
     pub rules: Vec<Rule>,
+    pub vpn: Vpn,
 }
 
 impl Vrf {
     /// With every default.
     pub fn named(name: Name) -> Self {
-        let (gateways, dns, rules) = Default::default();
+        let (gateways, dns, rules, vpn) = Default::default();
         Self {
             name,
             label: None,
@@ -96,6 +99,7 @@ impl Vrf {
             bridged: false,
             reply_vrf: None,
             rules,
+            vpn,
         }
     }
 
@@ -135,6 +139,7 @@ pub struct Port {
     pub autoconfigure: bool,
     pub neighbour: Option<IpAddr>,
     pub check: Option<Check>,
+    pub bgp: Option<PortPeer>,
 }
 
 impl Port {
@@ -154,6 +159,7 @@ impl Port {
             autoconfigure: true,
             neighbour: None,
             check: None,
+            bgp: None,
         }
     }
 }
@@ -196,11 +202,31 @@ pub struct Paths {
     pub salt: Option<u32>,
     /// None discards.
     pub via: Vec<Via>,
+    /// BGP's next hops for the prefix join these, instead of yielding to them.
+    pub floating: bool,
+    /// Advertised with these targets, beside any of its VRF.
+    pub export: Box<[RouteTarget]>,
 }
 
 impl Paths {
     pub fn to(hop: Hop) -> Self {
-        Self { sticky: false, hash: field::ALL, salt: None, via: vec![Via::to(hop)] }
+        Self::over(vec![Via::to(hop)])
+    }
+
+    /// With every default.
+    pub fn over(via: Vec<Via>) -> Self {
+        Self {
+            sticky: false,
+            hash: field::ALL,
+            salt: None,
+            via,
+            floating: false,
+            export: Box::default(),
+        }
+    }
+
+    pub fn with_via(&self, via: Vec<Via>) -> Self {
+        Self { via, export: self.export.clone(), ..*self }
     }
 }
 

@@ -10,12 +10,14 @@ use forwarder_ebpf::hash::field;
 use forwarder_ebpf::layout::{MAX_MEMBERS, MAX_RULES};
 use ipnet::IpNet;
 
+use super::bgp::Bgp;
 use super::fault::{AtKey, Fault, Problem, Subject};
 use super::model::{
     Capacity, Check, Encap, HashField, Header, Hop, Host, Mode, Paths, Port, PortKind, Remote, Via,
     Vrf,
 };
 use super::rule::Rule;
+use super::signalling::{PortPeer, Vpn, exports};
 use super::store::{Change, Part};
 use super::types::{
     Destination, Label, Mac, Name, Prefix, Vni, in_range, interface_name, ip_address, ip_network,
@@ -40,10 +42,29 @@ pub fn list<T>(
     key: &'static str,
     parse: impl Fn(&str) -> Result<T, String>,
 ) -> Result<Vec<T>, Problem> {
-    let parse = |(item, text): (usize, &String)| {
-        parse(text).at("").map_err(|problem| problem.inside(key, item))
-    };
-    texts.iter().enumerate().map(parse).collect()
+    each(texts, key, |text| parse(text).at(""))
+}
+
+/// Parses a list of tables.
+pub fn each<R, T>(
+    entries: &[R],
+    key: &'static str,
+    parse: impl Fn(&R) -> Result<T, Problem>,
+) -> Result<Vec<T>, Problem> {
+    let parse = |(item, raw)| parse(raw).map_err(|problem| problem.inside(key, item));
+    entries.iter().enumerate().map(parse).collect()
+}
+
+/// Parses a table that may be absent.
+fn table<R, T>(
+    raw: &Option<R>,
+    key: &'static str,
+    parse: impl Fn(&R) -> Result<T, Problem>,
+) -> Result<Option<T>, Problem> {
+    raw.as_ref()
+        .map(parse)
+        .transpose()
+        .map_err(|problem| Problem { item: None, ..problem.inside(key, 0) })
 }
 
 pub fn number(
@@ -133,14 +154,16 @@ pub fn gateway(text: &str) -> Result<IpNet, String> {
 pub fn vrf(raw: &proto::Vrf) -> Result<Vrf, Problem> {
     at_most(&raw.dns, MAX_DNS_SERVERS, "dns")?;
     at_most(&raw.rule, MAX_RULES, "rule")?;
-    let rules = raw
-        .rule
-        .iter()
-        .enumerate()
-        .map(|(item, rule)| Rule::parse(rule).map_err(|problem| problem.inside("rule", item)));
+    let vpn = Vpn::parse(raw)?;
     let bridged = number(raw.layer, "layer", 2..=3)? == Some(2);
     if bridged && !(raw.gateways.is_empty() && raw.rule.is_empty()) {
         return Err(Problem::new("layer", "a layer-2 VRF has neither gateways nor rules"));
+    }
+    if bridged && vpn.is_routed() {
+        return Err(Problem::new(
+            "layer",
+            "a layer-2 VRF has no `policy`, `reoriginate` or `flowspec`",
+        ));
     }
     Ok(Vrf {
         name: raw.name.parse().at("name")?,
@@ -152,7 +175,8 @@ pub fn vrf(raw: &proto::Vrf) -> Result<Vrf, Problem> {
         max_flows: raw.max_flows,
         bridged,
         reply_vrf: optional(&raw.reply_vrf, "reply_vrf")?,
-        rules: rules.collect::<Result<_, _>>()?,
+        rules: each(&raw.rule, "rule", Rule::parse)?,
+        vpn,
     })
 }
 
@@ -189,12 +213,8 @@ pub fn port(raw: &proto::Port) -> Result<Port, Problem> {
         vlan: number(raw.vlan, "vlan", 1..=4094)?.map(|vlan| vlan as u16),
         autoconfigure: raw.autoconfigure.unwrap_or(kind == PortKind::Guest),
         neighbour: raw.neighbour.as_deref().map(host_address).transpose().at("neighbour")?,
-        check: raw
-            .check
-            .as_ref()
-            .map(check)
-            .transpose()
-            .map_err(|problem| Problem { item: None, ..problem.inside("check", 0) })?,
+        check: table(&raw.check, "check", check)?,
+        bgp: table(&raw.bgp, "bgp", PortPeer::parse)?,
     };
     if port.vlan.is_some() && port.mode == Mode::Xdp {
         return Err(Problem::new(
@@ -270,7 +290,14 @@ fn paths(raw: &proto::Route) -> Result<Paths, Problem> {
     }
     let fields = list(&raw.hash, "hash", HashField::from_str)?;
     let hash = fields.into_iter().map(HashField::bit).reduce(|a, b| a | b).unwrap_or(field::ALL);
-    Ok(Paths { sticky: raw.sticky.unwrap_or(false), hash, salt: raw.salt, via: members })
+    Ok(Paths {
+        sticky: raw.sticky.unwrap_or(false),
+        hash,
+        salt: raw.salt,
+        via: members,
+        floating: raw.floating.unwrap_or(false),
+        export: exports(&raw.export)?.into(),
+    })
 }
 
 /// Parses entries into changes, sharing the [`Paths`] of routes that do the same.
@@ -326,6 +353,11 @@ fn put_host(raw: &proto::Host) -> Result<Change, Fault> {
     Ok(Change::Host(Some(Arc::new(host))))
 }
 
+fn put_bgp(raw: &proto::Bgp) -> Result<Change, Fault> {
+    let bgp = Bgp::parse(raw).map_err(|problem| problem.about(Subject::table("bgp")))?;
+    Ok(Change::Bgp(Some(Arc::new(bgp))))
+}
+
 fn put_vrf(raw: &proto::Vrf) -> Result<Change, Fault> {
     let vrf = vrf(raw).map_err(|problem| problem.about(Subject::named("vrf", &raw.name)))?;
     Ok(Change::Vrf(vrf.name.clone(), Some(Arc::new(vrf))))
@@ -340,6 +372,7 @@ fn put_port(raw: &proto::Port) -> Result<Change, Fault> {
 pub fn part(raw: &proto::State) -> Result<Part, Fault> {
     let (mut part, mut parser) = (Part::default(), Parser::default());
     let changes = (raw.host.iter().map(put_host).enumerate())
+        .chain(raw.bgp.iter().map(put_bgp).enumerate())
         .chain(raw.vrf.iter().map(put_vrf).enumerate())
         .chain(raw.port.iter().map(put_port).enumerate())
         .chain(raw.route.iter().map(|route| parser.route(route)).enumerate());

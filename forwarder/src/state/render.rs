@@ -2,8 +2,10 @@
 
 use std::fmt::Write;
 
+use super::bgp::Bgp;
 use super::model::{Capacity, Encap, HashField, Header, Hop, Host, Paths, Port, Via, Vrf};
 use super::rule::Rule;
+use super::signalling::PortPeer;
 use super::store::{Change, Part};
 use super::types::{Destination, Label, Name, Prefix, Vni};
 use crate::proto;
@@ -12,7 +14,7 @@ pub fn texts<T: ToString>(items: &[T]) -> Vec<String> {
     items.iter().map(T::to_string).collect()
 }
 
-fn text<T: ToString>(item: Option<T>) -> Option<String> {
+pub fn text<T: ToString>(item: Option<T>) -> Option<String> {
     item.as_ref().map(T::to_string)
 }
 
@@ -62,6 +64,7 @@ fn vrf(vrf: &Vrf) -> proto::Vrf {
         layer: Some(if vrf.bridged { 2 } else { 3 }),
         reply_vrf: text(vrf.reply_vrf.as_ref()),
         rule: vrf.rules.iter().map(Rule::render).collect(),
+        ..vrf.vpn.render()
     }
 }
 
@@ -80,6 +83,7 @@ fn port(port: &Port) -> proto::Port {
         vlan: port.vlan.map(u32::from),
         autoconfigure: Some(port.autoconfigure),
         neighbour: text(port.neighbour),
+        bgp: port.bgp.as_ref().map(PortPeer::render),
         check: port.check.as_ref().map(|check| proto::Check {
             source: check.source.to_string(),
             target: check.target.to_string(),
@@ -128,6 +132,8 @@ fn route(vrf: &Name, prefix: Destination, paths: &Paths) -> proto::Route {
         hash: hash_fields(paths.hash),
         salt: paths.salt,
         via: paths.via.iter().map(via).collect(),
+        floating: paths.floating.then_some(true),
+        export: texts(&paths.export),
     }
 }
 
@@ -135,17 +141,19 @@ pub fn part(part: &Part, limits: Option<Capacity>) -> proto::State {
     proto::State {
         host: part.host.as_deref().map(host),
         capacity: limits.map(capacity),
+        bgp: part.bgp.as_deref().map(Bgp::render),
         vrf: part.vrfs.values().map(|entry| vrf(entry)).collect(),
         port: part.ports.values().map(|entry| port(entry)).collect(),
         route: part.routes().map(|(vrf, prefix, paths)| route(vrf, prefix, paths)).collect(),
     }
 }
 
-/// `None` for deleting the host, which only a whole state can say.
+/// `None` for what only a whole state can say.
 pub fn change(change: &Change) -> Option<proto::Change> {
     use proto::change::Change as Raw;
     let raw = match change {
         Change::Host(entry) => Raw::PutHost(host(entry.as_ref()?)),
+        Change::Bgp(_) | Change::Derived(_) => return None,
         Change::Vrf(_, Some(entry)) => Raw::PutVrf(vrf(entry)),
         Change::Vrf(name, None) => Raw::DeleteVrf(name.to_string()),
         Change::Port(_, Some(entry)) => Raw::PutPort(port(entry)),

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::bgp::Bgp;
+use super::derived::Derived;
 use super::fault::Subject;
 use super::model::{Host, Paths, Port, Vrf};
 use super::types::{Destination, Name, keywords};
@@ -12,6 +14,7 @@ keywords!(
     Source {
         File = "file",
         Api = "api",
+        Bgp = "bgp",
     }
 );
 
@@ -19,6 +22,8 @@ keywords!(
 #[derive(Clone, Debug, PartialEq)]
 pub enum Change {
     Host(Option<Arc<Host>>),
+    Bgp(Option<Arc<Bgp>>),
+    Derived(Arc<Derived>),
     Vrf(Name, Option<Arc<Vrf>>),
     Port(Name, Option<Arc<Port>>),
     Route(Name, Destination, Option<Arc<Paths>>),
@@ -28,13 +33,18 @@ impl Change {
     pub fn deletes(&self) -> bool {
         matches!(
             self,
-            Self::Host(None) | Self::Vrf(_, None) | Self::Port(_, None) | Self::Route(_, _, None)
+            Self::Host(None)
+                | Self::Bgp(None)
+                | Self::Vrf(_, None)
+                | Self::Port(_, None)
+                | Self::Route(_, _, None)
         )
     }
 
     pub fn subject(&self) -> Subject {
         match self {
             Self::Host(_) => Subject::table("host"),
+            Self::Bgp(_) | Self::Derived(_) => Subject::table("bgp"),
             Self::Vrf(name, _) => Subject::named("vrf", name),
             Self::Port(name, _) => Subject::named("port", name),
             Self::Route(vrf, prefix, _) => Subject::route(vrf, prefix),
@@ -47,6 +57,9 @@ type Routes = BTreeMap<Destination, Arc<Paths>>;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Part {
     pub host: Option<Arc<Host>>,
+    pub bgp: Option<Arc<Bgp>>,
+    /// Only in the part of [`Source::Bgp`].
+    pub derived: Arc<Derived>,
     pub vrfs: BTreeMap<Name, Arc<Vrf>>,
     pub ports: BTreeMap<Name, Arc<Port>>,
     /// By VRF. None is empty.
@@ -75,6 +88,10 @@ impl Part {
     pub fn apply(&mut self, change: Change) -> Change {
         match change {
             Change::Host(host) => Change::Host(std::mem::replace(&mut self.host, host)),
+            Change::Bgp(bgp) => Change::Bgp(std::mem::replace(&mut self.bgp, bgp)),
+            Change::Derived(derived) => {
+                Change::Derived(std::mem::replace(&mut self.derived, derived))
+            }
             Change::Vrf(name, vrf) => Change::Vrf(name.clone(), put(&mut self.vrfs, name, vrf)),
             Change::Port(name, port) => {
                 Change::Port(name.clone(), put(&mut self.ports, name, port))
@@ -95,6 +112,12 @@ impl Part {
         if self.host != new.host {
             changes.push(Change::Host(new.host.clone()));
         }
+        if self.bgp != new.bgp {
+            changes.push(Change::Bgp(new.bgp.clone()));
+        }
+        if self.derived != new.derived {
+            changes.push(Change::Derived(Arc::clone(&new.derived)));
+        }
         let vrfs = differences(&self.vrfs, &new.vrfs);
         changes.extend(vrfs.map(|(name, vrf)| Change::Vrf(name.clone(), vrf.cloned())));
         let ports = differences(&self.ports, &new.ports);
@@ -112,6 +135,15 @@ impl Part {
             );
         }
         changes
+    }
+
+    /// `other` without the `[host]` and `[bgp]` that this part already has.
+    pub fn complement(&self, other: Self) -> Self {
+        Self {
+            host: other.host.filter(|_| self.host.is_none()),
+            bgp: other.bgp.filter(|_| self.bgp.is_none()),
+            ..other
+        }
     }
 
     pub fn route(&self, vrf: &str, prefix: Destination) -> Option<&Arc<Paths>> {

@@ -270,6 +270,15 @@ impl Destination {
     pub fn prefix(self) -> Option<Prefix> {
         if let Self::Ip(prefix) = self { Some(prefix) } else { None }
     }
+
+    /// It, and then each wider destination that holds it.
+    pub fn with_wider(self) -> impl Iterator<Item = Self> {
+        std::iter::successors(Some(self), |last| match last {
+            Self::Ip(prefix) => prefix.supernet().map(|wider| Self::Ip(Prefix(wider))),
+            Self::Mac(_) => Some(Self::AnyMac),
+            Self::AnyMac | Self::Flood => None,
+        })
+    }
 }
 
 impl FromStr for Destination {

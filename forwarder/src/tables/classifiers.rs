@@ -11,6 +11,7 @@ use ahash::AHashMap;
 use forwarder_ebpf::layout::{RULE_WORDS, Target};
 use forwarder_ebpf::trie::root::{self, Field};
 
+use super::filters::{self, Filter};
 use super::forest::{Forest, Key};
 use super::heap::{Block, Heap};
 use super::memory::Memory;
@@ -21,6 +22,33 @@ use crate::state::types::Prefix;
 
 type Bits = [u64; RULE_WORDS];
 pub type Rules = Arc<[(Match, Target)]>;
+
+/// Filters and classifiers share their indexes and tables.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Program {
+    Rules(Rules),
+    Filter(Arc<Filter>),
+}
+
+impl Program {
+    /// For each field, the values that each rule accepts.
+    fn keys(&self) -> Vec<(Field, Vec<Vec<Key>>)> {
+        match self {
+            Self::Rules(rules) => FIELDS
+                .map(|field| (field, rules.iter().map(|(rule, _)| keys(rule, field)).collect()))
+                .into(),
+            Self::Filter(filter) => filters::FIELDS.map(|field| (field, filter.keys(field))).into(),
+        }
+    }
+
+    /// For a block that begins at `start`.
+    fn actions(&self, start: u32) -> Vec<u64> {
+        match self {
+            Self::Rules(rules) => rules.iter().map(|(_, target)| target.0.into()).collect(),
+            Self::Filter(filter) => filter.actions(start),
+        }
+    }
+}
 
 const ANY: Key = Key { address: [0; 2], len: 0 };
 const FIELDS: [Field; 7] = [
@@ -34,7 +62,7 @@ const FIELDS: [Field; 7] = [
 ];
 
 /// The fewest prefixes that cover a range of `width`-bit numbers.
-fn cover(range: RangeInclusive<u32>, width: u32) -> impl Iterator<Item = Key> {
+pub fn cover(range: RangeInclusive<u32>, width: u32) -> impl Iterator<Item = Key> {
     let (mut next, end) = (*range.start(), range.end() + 1);
     std::iter::from_fn(move || {
         let free = next.trailing_zeros().min(end.checked_sub(next)?.checked_ilog2()?);
@@ -83,10 +111,10 @@ fn keys(rule: &Match, field: Field) -> Vec<Key> {
 }
 
 /// For each prefix of a field, the rules that accept every value whose longest match it is.
-fn rule_sets(rules: &Rules, field: Field) -> BTreeMap<Key, Bits> {
+fn rule_sets(rules: Vec<Vec<Key>>) -> BTreeMap<Key, Bits> {
     let mut sets = BTreeMap::from([(ANY, Bits::default())]);
-    for (number, (rule, _)) in rules.iter().enumerate() {
-        for key in keys(rule, field) {
+    for (number, keys) in rules.into_iter().enumerate() {
+        for key in keys {
             sets.entry(key).or_default()[number / 64] |= 1 << (number % 64);
         }
     }
@@ -103,7 +131,7 @@ fn rule_sets(rules: &Rules, field: Field) -> BTreeMap<Key, Bits> {
 
 pub struct Classifiers {
     memory: Arc<Memory>,
-    pool: Pool<Rules>,
+    pool: Pool<Program>,
     sets: Pool<Bits>,
     /// The first entries of the table say where each classifier's actions start.
     actions: Heap,
@@ -123,7 +151,7 @@ impl Classifiers {
     }
 
     /// Stages the classifier's tries, unless it exists. Give it back with [`Self::release`].
-    pub fn acquire(&mut self, rules: &Rules, forest: &mut Forest) -> Result<u32, Fault> {
+    pub fn acquire(&mut self, rules: &Program, forest: &mut Forest) -> Result<u32, Fault> {
         let (index, first) = self.pool.acquire(rules).ok_or_else(full)?;
         if first {
             self.write(index, rules, forest).inspect_err(|_| self.release(index))?;
@@ -131,18 +159,17 @@ impl Classifiers {
         Ok(index)
     }
 
-    fn write(&mut self, index: u32, rules: &Rules, forest: &mut Forest) -> Result<(), Fault> {
+    fn write(&mut self, index: u32, rules: &Program, forest: &mut Forest) -> Result<(), Fault> {
         let (held_sets, held_actions) = self.holdings.entry(index).or_default();
-        let block =
-            *held_actions.insert(self.actions.allocate(rules.len() as u32).ok_or_else(full)?);
+        let block = *held_actions
+            .insert(self.actions.allocate(rules.actions(0).len() as u32).ok_or_else(full)?);
         self.memory.action[index].set(block.start.into());
-        rules
-            .iter()
-            .zip(block.start..)
-            .for_each(|((_, target), at)| self.memory.action[at].set(target.0.into()));
-        for field in FIELDS {
+        for (action, at) in rules.actions(block.start).into_iter().zip(block.start..) {
+            self.memory.action[at].set(action);
+        }
+        for (field, keys) in rules.keys() {
             let mut entries = BTreeMap::new();
-            for (key, bits) in rule_sets(rules, field) {
+            for (key, bits) in rule_sets(keys) {
                 let (set, first) = self.sets.acquire(&bits).ok_or_else(full)?;
                 held_sets.push(set);
                 if first {

@@ -2,6 +2,7 @@
 
 mod classifiers;
 pub mod counters;
+mod filters;
 pub mod flows;
 mod forest;
 mod heap;

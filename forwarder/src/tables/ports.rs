@@ -148,7 +148,9 @@ impl Writer {
         let peer = peer.or(bridged.then_some(host.gateway_mac));
         flags |= if bridged { Entry::BRIDGED } else { 0 }
             | if self.failed.contains(name) { Entry::FAILED } else { 0 };
-        entry.classifier.set(self.classifier_of.get(&port.vrf).map_or(0, |index| index + 1));
+        let classifier = self.programs.classifiers.get(&port.vrf).map_or(0, |index| index + 1);
+        let filtered = self.programs.filters.contains_key(&port.vrf);
+        entry.classifier.set(classifier | if filtered { Entry::FILTERED } else { 0 });
         entry.sender_mac.set(sender.number());
         entry.flags.set(flags | kind | if peer.is_none() { Entry::LEARN_MAC } else { 0 });
         if let Some(peer) = peer {

@@ -5,10 +5,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ahash::AHashMap;
-use forwarder_ebpf::layout::{Config, Target, ticks};
+use forwarder_ebpf::layout::{Config, Target, Vrf, ticks};
 use forwarder_ebpf::trie::root;
 
-use super::classifiers::{Classifiers, Rules};
+use super::classifiers::{Classifiers, Program, Rules};
+use super::filters::Filter;
 use super::flows;
 use super::forest::{Forest, Full, Key};
 pub use super::hops::Group;
@@ -33,13 +34,22 @@ pub struct Writer {
     pub(super) links: AHashMap<Name, Link>,
     /// The ports that have failed a health check.
     pub(super) failed: BTreeSet<Name>,
-    /// By VRF.
-    pub(super) classifier_of: AHashMap<Name, u32>,
+    pub(super) programs: Programs,
     classifiers: Classifiers,
     forest: Forest,
     capacity: Capacity,
     /// By VRF: the routes for which [`Hops::may_pin`] holds.
     pinning: AHashMap<u32, u32>,
+}
+
+/// The classifiers and filters of one site, and what they hold.
+#[derive(Default)]
+pub(super) struct Programs {
+    /// By VRF.
+    pub classifiers: AHashMap<Name, u32>,
+    /// By VRF, with whether it judges segments.
+    pub filters: AHashMap<Name, (u32, bool)>,
+    redirections: Vec<Target>,
 }
 
 /// An update that has its room, and must be committed.
@@ -49,7 +59,9 @@ pub struct Prepared {
     vrfs: Vec<u32>,
     ports: Vec<u32>,
     /// Those of all VRFs, if the site has changed.
-    classifiers: AHashMap<Name, u32>,
+    programs: Programs,
+    /// The prefixes whose route may change.
+    pub touched: Vec<(Name, Destination)>,
     /// The VRF and target of each new route.
     routes: Vec<(u32, Target)>,
 }
@@ -89,7 +101,7 @@ impl Writer {
             hops: Hops::new(Arc::clone(&memory)),
             forest: Forest::new(Arc::clone(&memory)),
             classifiers: Classifiers::new(Arc::clone(&memory)),
-            classifier_of: AHashMap::new(),
+            programs: Programs::default(),
             failed: BTreeSet::new(),
             memory,
             site: Arc::default(),
@@ -183,7 +195,8 @@ impl Writer {
             site,
             vrfs: Vec::new(),
             ports: Vec::new(),
-            classifiers: AHashMap::new(),
+            programs: Programs::default(),
+            touched: Vec::new(),
             routes: Vec::new(),
         };
         let staged = self
@@ -191,7 +204,7 @@ impl Writer {
             .and_then(|()| self.stage_routes(&mut prepared, router, touched));
         if let Err(fault) = staged {
             self.forest.abandon();
-            prepared.classifiers.values().for_each(|index| self.classifiers.release(*index));
+            self.release_programs(prepared.programs);
             prepared.routes.into_iter().for_each(|(_, target)| self.hops.release(target));
             prepared.ports.into_iter().for_each(|index| drop(self.hops.ports.release(index)));
             prepared.vrfs.into_iter().for_each(|index| drop(self.hops.vrfs.release(index)));
@@ -232,14 +245,43 @@ impl Writer {
             };
             let rules: Rules =
                 vrf.rules.iter().map(|rule| (rule.matches.clone(), target(&rule.action))).collect();
-            prepared
-                .classifiers
-                .insert(vrf.name.clone(), self.classifiers.acquire(&rules, &mut self.forest)?);
+            let index = self.classifiers.acquire(&Program::Rules(rules), &mut self.forest)?;
+            prepared.programs.classifiers.insert(vrf.name.clone(), index);
         }
+        self.stage_filters(&new, &mut prepared.programs)?;
         let key = |vni: u32| Key { address: [u64::from(vni) << 40, 0], len: 24 };
         let vnis =
             new.vnis.iter().map(|(vni, hop)| (key(vni.get()), self.entry(&new, hop))).collect();
         Ok(self.forest.stage_all(root::VNIS, &vnis)?)
+    }
+
+    fn stage_filters(&mut self, site: &Site, programs: &mut Programs) -> Result<(), Fault> {
+        for (name, rules) in site.filters.iter().filter(|(_, rules)| !rules.is_empty()) {
+            let first = programs.redirections.len();
+            for rule in rules {
+                let target = rule.paths.as_ref().map(|paths| self.hops.acquire(paths, site.salt()));
+                programs.redirections.push(target.transpose()?.unwrap_or(Target::NONE));
+            }
+            let filter = Filter::new(
+                self.vrf_index(name).unwrap_or_default(),
+                rules,
+                &programs.redirections[first..],
+            );
+            let segments = filter.judges_segments();
+            let index = self.classifiers.acquire(&Program::Filter(filter), &mut self.forest)?;
+            programs.filters.insert(name.clone(), (index, segments));
+        }
+        Ok(())
+    }
+
+    fn release_programs(&mut self, programs: Programs) {
+        let filters = programs.filters.values().map(|(index, _)| index);
+        programs
+            .classifiers
+            .values()
+            .chain(filters)
+            .for_each(|index| self.classifiers.release(*index));
+        programs.redirections.into_iter().for_each(|target| self.hops.release(target));
     }
 
     /// Where a label or VNI leads.
@@ -306,9 +348,9 @@ impl Writer {
             self.memory.wait_for_readers();
         }
         if site_changed {
-            let replaced = std::mem::replace(&mut self.classifier_of, prepared.classifiers);
+            let replaced = std::mem::replace(&mut self.programs, prepared.programs);
             self.open(&old);
-            replaced.values().for_each(|index| self.classifiers.release(*index));
+            self.release_programs(replaced);
         }
     }
 
@@ -361,6 +403,13 @@ impl Writer {
     fn open(&mut self, old: &Site) {
         let new = Arc::clone(&self.site);
         self.write_config(new.host.as_deref(), !new.vnis.is_empty());
+        for name in new.vrfs.keys() {
+            let word = |&(index, segments): &(u32, bool)| {
+                (index + 1) | if segments { Vrf::JUDGES_SEGMENTS } else { 0 }
+            };
+            let entry = &self.memory.vrf[self.vrf_index(name).unwrap_or_default()];
+            entry.filter.set(self.programs.filters.get(name).map_or(0, word));
+        }
         let kept = port_names(&new);
         // Labels first, so that a port which has changed VRF reopens under its new one.
         for (label, hop) in &new.labels {

@@ -1,5 +1,6 @@
 //! What the unit tests share.
 
+pub mod bgp;
 pub mod packets;
 
 use proptest::test_runner::{Config, RngSeed};

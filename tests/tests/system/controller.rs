@@ -10,7 +10,7 @@ use vpe_tests::{Agent, Bed, Engine, Guest, Host, Namespace, Process, eventually,
 
 use crate::UDP;
 
-const CAPACITY: &str = "capacity = { vrfs = 64, ports = 64, routes = 1024, flows = 1024 }";
+pub const CAPACITY: &str = "capacity = { vrfs = 64, ports = 64, routes = 1024, flows = 1024 }";
 
 /// Guests 10.0.1.2 and 10.0.1.3 of one zone, on hosts with these APIs.
 fn intent(apis: [&str; 2]) -> String {
@@ -29,7 +29,7 @@ fn intent(apis: [&str; 2]) -> String {
     )
 }
 
-fn controller(namespace: &Namespace, file: &Path) -> Process {
+pub fn controller(namespace: &Namespace, file: &Path) -> Process {
     let log = File::options().create(true).append(true).open(file.with_extension("log")).unwrap();
     Process::spawn(namespace.command(vpe()).arg("controller").arg(file).stderr(log))
 }

@@ -2,6 +2,8 @@
 
 mod agent;
 mod api;
+mod bgp;
+mod bgp_chains;
 mod chains;
 mod chains_by_hand;
 mod controller;

@@ -2,15 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
-use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::{BYPASS, Compiler, member, number, plain, sorted};
+use super::{BYPASS, Compiler, member, number, plain, salted, sorted};
 use crate::intent::{
     Failure, HealthCheck, Instance, Lane, Routes, SERVICE_LINKS, SIDES, ServiceKind,
 };
-use crate::plan::{Attachment, Member, Port, Route};
+use crate::plan::{Attachment, Course, Member, Port, Step};
 use crate::state::model::{self, Check, Mode, PortKind};
 use crate::state::types::{Destination, Name, Prefix};
 
@@ -213,10 +212,11 @@ impl Compiler<'_> {
             .map(|member| Member { weight: 0, order: None, ..member })
             .collect();
         let (mut previous, mut destinations) = (ends[side], intent.lane_destinations(lane));
+        let (chain, mut steps) = (&intent.chains[lane.chain].name, Vec::new());
         for (position, index) in services.iter().enumerate() {
             let (service, stage) = (&intent.services[*index], &stages[index]);
             let inside = self.inner_destinations(lane, &services[..position]);
-            let mut hosts = std::mem::take(&mut ways_back);
+            let (mut hosts, mut inner) = (std::mem::take(&mut ways_back), Vec::new());
             for (host, table) in &stage.ins[side] {
                 let instances = instance_members(&service.instances, stage, side, *host, *table);
                 hosts.extend(host_member(
@@ -226,11 +226,9 @@ impl Compiler<'_> {
                         ..member(Some(*host), *table)
                     },
                 ));
-                self.route_all(
-                    *table,
-                    &inside,
-                    &Arc::new(Route { salt: Some(stage.salt), members: instances }),
-                );
+                let route = salted(Some(stage.salt), instances);
+                self.route_all(*table, &inside, &route);
+                inner.push(route);
             }
             let out = stage.outs[1 - side];
             if service.on_failure == Failure::Bypass {
@@ -240,24 +238,56 @@ impl Compiler<'_> {
                     .flat_map(|table| self.plan.tables[table].hosts.clone());
                 self.plan.tables[out].hosts = sorted(everywhere);
             }
-            self.route_all(
-                previous,
-                &destinations,
-                &Arc::new(Route { salt: Some(stage.salt), members: hosts }),
-            );
+            let outer = salted(Some(stage.salt), hosts);
+            self.route_all(previous, &destinations, &outer);
             if side == 1 {
                 self.route_pools(previous, &destinations, &service.instances, stage);
             }
+            let (name, ins) = (
+                format!("{chain}/{}/{}-in", service.name, SIDES[side]),
+                stage.ins[side].values().copied().collect(),
+            );
+            steps.push(Step {
+                name,
+                service: *index,
+                previous,
+                destinations,
+                outer,
+                ins,
+                inner,
+                out,
+            });
             (previous, destinations) = (out, self.inner_destinations(lane, &services[..=position]));
         }
 
-        let gateways = self.gateways(lane.chain, 1 - side, exit);
-        if gateways.is_empty() || services.is_empty() {
+        let gateways = if services.is_empty() {
+            Vec::new()
+        } else {
+            self.gateways(lane.chain, 1 - side, exit)
+        };
+        let (hosts, salt) = (
+            gateways.iter().filter_map(|member| member.host).collect(),
+            Some(number(&self.plan.tables[exit].vrf.name)),
+        );
+        if gateways.is_empty() {
             self.route_guests(previous, intent.end_guests(&intent.far_end(lane)), exit);
         } else {
-            let salt = Some(number(&self.plan.tables[exit].vrf.name));
-            self.route_all(previous, &destinations, &Arc::new(Route { salt, members: gateways }));
+            self.route_all(previous, &destinations, &salted(salt, gateways));
+            // An unused address now gets as far as the exit, and must not follow a wider route back.
+            for subnet in &intent.zones[intent.far_end(lane).zone].subnets {
+                self.plan.tables[exit].routes.entry(Destination::Ip(*subnet)).or_default();
+            }
         }
+        self.plan.courses.push(Course {
+            lane,
+            name: format!("{chain}/{}", ["forth", "back"][side]),
+            entry: ends[side],
+            steps,
+            exit,
+            last_destinations: destinations,
+            gateways: hosts,
+            gateway_salt: salt,
+        });
     }
 
     /// Section 2.10: a reply to a NAT's pool goes to the one instance that has the pool.

@@ -29,7 +29,7 @@ pub const BYPASS: u32 = 2;
 pub type Usable<'a> = &'a dyn Fn(usize, &Name) -> bool;
 
 /// Depends on nothing but the name, so that adding a member renumbers no other.
-fn number(name: &str) -> u32 {
+pub fn number(name: &str) -> u32 {
     (stable_hash(name.as_bytes()) >> 32) as u32
 }
 
@@ -38,7 +38,11 @@ fn member(host: Option<usize>, table: usize) -> Member {
 }
 
 fn plain(members: Vec<Member>) -> Arc<Route> {
-    Arc::new(Route { salt: None, members })
+    salted(None, members)
+}
+
+fn salted(salt: Option<u32>, members: Vec<Member>) -> Arc<Route> {
+    Arc::new(Route { salt, members, ..Route::default() })
 }
 
 fn sorted(hosts: impl IntoIterator<Item = usize>) -> Vec<usize> {
@@ -55,8 +59,11 @@ struct Compiler<'a> {
 }
 
 pub fn compile(intent: &Intent, usable: Usable<'_>) -> Plan {
-    let mut compiler =
-        Compiler { intent, usable, plan: Plan { tables: Vec::new(), ports: Vec::new() } };
+    let mut compiler = Compiler {
+        intent,
+        usable,
+        plan: Plan { tables: Vec::new(), ports: Vec::new(), courses: Vec::new() },
+    };
     compiler.add_zones();
     let ends: Vec<[usize; 2]> =
         (0..intent.chains.len()).map(|chain| compiler.add_chain(chain)).collect();
@@ -67,12 +74,13 @@ pub fn compile(intent: &Intent, usable: Usable<'_>) -> Plan {
 impl Compiler<'_> {
     fn add_table(&mut self, name: &str, bridged: bool, encap: Encap, hosts: Vec<usize>) -> usize {
         let vrf = model::Vrf { bridged, ..model::Vrf::named(Name::made(name)) };
-        let (routes, stations, rules) = Default::default();
+        let (routes, local_routes, stations, rules) = Default::default();
         self.plan.tables.push(Table {
             vrf,
             encap,
             hosts,
             routes,
+            local_routes,
             stations,
             rules,
             reply: None,

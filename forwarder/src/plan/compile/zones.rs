@@ -1,11 +1,10 @@
 //! The zones' own tables: their guests, their ways into chains, and their rules.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use super::{Compiler, member, number, plain, sorted};
+use super::{Compiler, member, number, plain, salted, sorted};
 use crate::intent::{Lane, Role, Selection};
-use crate::plan::{Attachment, Member, Port, Route, Steer};
+use crate::plan::{Attachment, Member, Port, Steer};
 use crate::state::model;
 use crate::state::types::{Destination, Prefix};
 
@@ -101,10 +100,7 @@ impl Compiler<'_> {
             // Only a sticky route records replies, which rules then leave alone.
             let choice =
                 !selections.is_empty() || !matches!(members[..], [Member { weight: 1, .. }]);
-            table
-                .routes
-                .entry(destination)
-                .or_insert_with(|| Arc::new(Route { salt: choice.then_some(0), members }));
+            table.routes.entry(destination).or_insert_with(|| salted(choice.then_some(0), members));
         }
         let steer = |selection| match selection {
             Selection::Lane(Lane { chain, side }) => Steer::Table(ends[chain][side]),

@@ -1,14 +1,18 @@
 //! The host, VRFs and ports of all sources together: every check that needs several entries.
 
+mod bgp;
+
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::fault::{Fault, Problem, Subject, unknown};
-use super::model::{Hop, Host, Mode, Paths, Port, PortKind, Vrf};
-use super::rule::Action;
-use super::store::Part;
-use super::types::{Destination, Label, Mac, Name, Vni};
+use crate::state::bgp::Bgp;
+use crate::state::derived::FilterRule;
+use crate::state::fault::{Fault, Problem, Subject, unknown};
+use crate::state::model::{Hop, Host, Mode, Paths, Port, PortKind, Vrf};
+use crate::state::rule::Action;
+use crate::state::store::Part;
+use crate::state::types::{Destination, Label, Mac, Name, Vni};
 
 /// Whose address a prefix is.
 #[derive(Clone, Debug, PartialEq)]
@@ -22,6 +26,7 @@ pub enum Owner {
 #[derive(Debug, Default)]
 pub struct Site {
     pub host: Option<Arc<Host>>,
+    pub bgp: Option<Arc<Bgp>>,
     pub vrfs: BTreeMap<Name, Arc<Vrf>>,
     pub ports: BTreeMap<Name, Arc<Port>>,
     /// These lead to a VRF or a port.
@@ -29,6 +34,8 @@ pub struct Site {
     pub vnis: BTreeMap<Vni, Hop>,
     /// By VRF and prefix.
     pub addresses: BTreeMap<(Name, Destination), Owner>,
+    /// By VRF.
+    pub filters: BTreeMap<Name, Vec<FilterRule>>,
 }
 
 const SHARED: &str = "is defined both in the host file and over the API";
@@ -64,6 +71,11 @@ impl Site {
             {
                 return Err(Subject::table("host").fault("", SHARED));
             }
+            if let Some(bgp) = &part.bgp
+                && site.bgp.replace(Arc::clone(bgp)).is_some()
+            {
+                return Err(Subject::table("bgp").fault("", SHARED));
+            }
             merge(&mut site.vrfs, &part.vrfs, "vrf")?;
             merge(&mut site.ports, &part.ports, "port")?;
         }
@@ -82,6 +94,8 @@ impl Site {
             let added = site.add_port(port).and_then(|()| attach(&mut attachments, port));
             added.map_err(|problem| problem.about(Subject::named("port", &port.name)))?;
         }
+        site.check_bgp()?;
+        parts.iter().try_for_each(|part| site.add_derived(&part.derived))?;
         Ok(site)
     }
 
@@ -228,6 +242,12 @@ impl Site {
             if self.addresses.get(&(name.clone(), prefix)) == Some(&Owner::Gateway) {
                 return Err(Problem::new("prefix", "is the gateway's address"));
             }
+            if !paths.export.is_empty() && !vrf.vpn.is_used() {
+                return Err(Problem::new(
+                    "export",
+                    "needs a VRF that takes part in BGP; give it an `rd` or an `encap`",
+                ));
+            }
             let all = |wanted: fn(&Hop) -> bool| paths.via.iter().all(|via| wanted(&via.hop));
             let wrong = match (vrf.bridged, prefix) {
                 (true, Destination::Ip(_))
@@ -258,7 +278,7 @@ impl Site {
         check().map_err(|problem| problem.about(Subject::route(name, prefix)))
     }
 
-    fn check_hop(&self, vrf: &Vrf, hop: &Hop) -> Result<(), Problem> {
+    pub fn check_hop(&self, vrf: &Vrf, hop: &Hop) -> Result<(), Problem> {
         let cause = match hop {
             Hop::Vrf(name) if *name == vrf.name => "leads back into its own VRF".into(),
             Hop::Vrf(name) => return self.find_peer_vrf(vrf, name, ""),
@@ -282,7 +302,10 @@ impl Site {
     pub fn may_spoil_routes(&self, old: &Self) -> bool {
         let layer = |site: &Self, vrf: &Name| site.vrfs.get(vrf).map(|vrf| vrf.bridged);
         let port_layer = |site: &Self, port: &Name| layer(site, &site.ports.get(port)?.vrf);
+        let signals =
+            |site: &Self, vrf: &Name| site.vrfs.get(vrf).is_some_and(|vrf| vrf.vpn.is_used());
         self.host != old.host
+            || old.vrfs.keys().any(|vrf| signals(old, vrf) && !signals(self, vrf))
             || old.vrfs.keys().any(|vrf| layer(self, vrf) != layer(old, vrf))
             || old.ports.keys().any(|port| port_layer(self, port) != port_layer(old, port))
     }

@@ -1,0 +1,326 @@
+//! The peers, what they have sent, and graceful restart (RFC 4724).
+
+mod advertise;
+mod report;
+#[cfg(test)]
+pub mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::{Duration, Instant};
+
+use self::advertise::Outbox;
+pub use self::advertise::USUAL_PREFERENCE;
+use super::rib::{Key, LOCAL, Path, PeerId, Rib};
+use super::session::{Agreement, Ending, Event};
+use super::wire::{Nlri, Notification, Update};
+use crate::state::bgp::{Families, Neighbor};
+use crate::state::types::Name;
+
+/// How long stale routes wait for End-of-RIB once their peer is back.
+const STALE_TIME: Duration = Duration::from_secs(360);
+/// A peer that promises no End-of-RIB is taken to have finished after this much silence.
+const QUIET: Duration = Duration::from_secs(3);
+/// Once one peer has told us everything, the others get this long from our start to connect.
+const STRAGGLERS: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum PeerName {
+    Address(IpAddr),
+    Port(Name),
+}
+
+impl fmt::Display for PeerName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Address(address) => address.fmt(f),
+            Self::Port(name) => write!(f, "port {name}"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Identity {
+    pub asn: u32,
+    pub id: Ipv4Addr,
+    pub address: IpAddr,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub asn: u32,
+    pub passive: bool,
+    pub max_prefixes: u32,
+    pub trust_flowspec: bool,
+}
+
+impl From<&Neighbor> for Settings {
+    fn from(&Neighbor { asn, passive, max_prefixes, trust_flowspec, .. }: &Neighbor) -> Self {
+        Self { asn, passive, max_prefixes, trust_flowspec }
+    }
+}
+
+/// Never used twice.
+pub type ConnectionId = u64;
+
+/// What has happened on one connection.
+#[derive(Debug)]
+pub struct News {
+    pub peer: PeerName,
+    pub connection: ConnectionId,
+    pub events: Vec<Event>,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Command {
+    Send(Vec<u8>),
+    Close(Notification),
+}
+
+struct Live {
+    connection: ConnectionId,
+    agreement: Agreement,
+    /// The families whose End-of-RIB has not come.
+    awaited: Families,
+    last_update: Instant,
+    outbox: Outbox,
+}
+
+pub struct Peer {
+    pub name: PeerName,
+    pub settings: Settings,
+    /// Its router ID in the last session.
+    pub id: Option<Ipv4Addr>,
+    live: Option<Live>,
+    since: Instant,
+    stale_until: Option<Instant>,
+    received: u64,
+    established_count: u64,
+    malformed: u64,
+    last_error: Option<String>,
+}
+
+pub struct Speaker {
+    pub identity: Identity,
+    pub rib: Rib,
+    /// While it is set, no peer is told that our routes are complete.
+    pub holding_end_of_rib: bool,
+    peers: BTreeMap<PeerId, Peer>,
+    /// What we originate.
+    own: BTreeSet<Nlri>,
+    started: Instant,
+    commands: Vec<(ConnectionId, Command)>,
+}
+
+impl Peer {
+    fn has_finished(&self, now: Instant) -> bool {
+        self.live.as_ref().is_some_and(|live| {
+            live.awaited.is_empty()
+                || live.agreement.restart.is_none() && now >= live.last_update + QUIET
+        })
+    }
+
+    pub fn is_established(&self) -> bool {
+        self.live.is_some()
+    }
+
+    fn note_error(&mut self, error: String) {
+        if self.last_error.as_ref() != Some(&error) {
+            tracing::warn!(peer = %self.name, error, "BGP");
+        }
+        self.last_error = Some(error);
+    }
+}
+
+impl Speaker {
+    pub fn new(identity: Identity, now: Instant) -> Self {
+        let (rib, peers, own, commands) = Default::default();
+        Self { identity, rib, holding_end_of_rib: false, peers, own, started: now, commands }
+    }
+
+    pub fn peer(&self, id: PeerId) -> Option<&Peer> {
+        self.peers.get(&id)
+    }
+
+    pub fn peers(&self) -> impl Iterator<Item = &Peer> {
+        self.peers.values()
+    }
+
+    /// The routes of a peer that is no longer wanted go at once.
+    pub fn configure(&mut self, mut wanted: BTreeMap<PeerName, Settings>, now: Instant) {
+        self.peers.retain(|id, peer| {
+            let kept = wanted.remove(&peer.name).map(|settings| peer.settings = settings).is_some();
+            if !kept {
+                self.rib.revise(*id, |_, _| None);
+            }
+            kept
+        });
+        let free: Vec<PeerId> =
+            (0..LOCAL).filter(|id| !self.peers.contains_key(id)).take(wanted.len()).collect();
+        for (id, (name, settings)) in free.into_iter().zip(wanted) {
+            let peer = Peer {
+                name,
+                settings,
+                id: None,
+                live: None,
+                since: now,
+                stale_until: None,
+                received: 0,
+                established_count: 0,
+                malformed: 0,
+                last_error: None,
+            };
+            self.peers.insert(id, peer);
+        }
+    }
+
+    pub fn hear(&mut self, News { peer, connection, events }: News, now: Instant) {
+        let Some(id) = self.peers.iter().find(|(_, known)| known.name == peer).map(|(id, _)| *id)
+        else {
+            return;
+        };
+        for event in events {
+            let Some(peer) = self.peers.get_mut(&id) else { return };
+            let idle = peer.live.is_none();
+            match (event, peer.live.as_mut().filter(|live| live.connection == connection)) {
+                (Event::Up(agreement), _) => self.come_up(id, connection, agreement, now),
+                (Event::Update(update), Some(_)) => self.take_update(id, *update, now),
+                (Event::Refresh(family), Some(live)) => live.outbox.refresh(family),
+                (Event::Down(ending), Some(_)) => self.go_down(id, ending, now),
+                (Event::Down(ending), None) if idle => peer.note_error(ending.to_string()),
+                _ => {}
+            }
+        }
+    }
+
+    fn come_up(
+        &mut self,
+        id: PeerId,
+        connection: ConnectionId,
+        agreement: Agreement,
+        now: Instant,
+    ) {
+        self.go_down(id, Ending::Lost("the peer connected again".into()), now);
+        let Some(peer) = self.peers.get_mut(&id) else { return };
+        tracing::info!(peer = %peer.name, "BGP session established");
+        if peer.stale_until.is_some() {
+            let kept = agreement
+                .restart
+                .map(|restart| restart.forwarding.and(agreement.families))
+                .unwrap_or_default();
+            peer.received =
+                self.rib.revise(id, |family, path| kept.contains(family).then(|| path.clone()));
+            peer.stale_until = Some(now + STALE_TIME).filter(|_| peer.received != 0);
+        }
+        let outbox = Outbox::new(agreement.families);
+        peer.live = Some(Live {
+            connection,
+            agreement,
+            awaited: agreement.families,
+            last_update: now,
+            outbox,
+        });
+        (peer.id, peer.since) = (Some(agreement.id), now);
+        peer.established_count += 1;
+    }
+
+    fn go_down(&mut self, id: PeerId, ending: Ending, now: Instant) {
+        let Some(peer) = self.peers.get_mut(&id) else { return };
+        let Some(live) = peer.live.take() else { return };
+        // Only a connection that ends without a notification means a restart.
+        let restart = live
+            .agreement
+            .restart
+            .filter(|_| matches!(ending, Ending::Lost(_)))
+            .unwrap_or_default();
+        peer.received = self.rib.revise(id, |family, path| {
+            (restart.families.contains(family) && !path.stale)
+                .then(|| Path { stale: true, ..path.clone() })
+        });
+        peer.stale_until =
+            Some(now + Duration::from_secs(restart.seconds.into())).filter(|_| peer.received != 0);
+        (peer.since, peer.last_error) = (now, None);
+        peer.note_error(ending.to_string());
+    }
+
+    fn take_update(&mut self, id: PeerId, update: Update, now: Instant) {
+        let Some(peer) = self.peers.get_mut(&id) else { return };
+        if let Some(fault) = update.fault {
+            peer.malformed += 1;
+            peer.note_error(format!("an UPDATE was treated as a withdrawal: {fault}"));
+        }
+        let Some(live) = &mut peer.live else { return };
+        live.last_update = now;
+        let mut lists = vec![(None, update.withdrawn)];
+        for (attributes, routes) in update.announced {
+            // A reflector may send our own routes back (RFC 4456, section 8).
+            let foreign = attributes.originator != Some(self.identity.id);
+            lists.push((foreign.then(|| self.rib.share(attributes)), routes));
+        }
+        for (attributes, routes) in lists {
+            for route in routes
+                .into_iter()
+                .filter(|route| live.agreement.families.contains(route.nlri.family()))
+            {
+                if let Nlri::Membership(membership) = route.nlri {
+                    live.outbox.set_wanted(membership, attributes.is_some());
+                }
+                let path = attributes.clone().map(|attributes| Path {
+                    attributes,
+                    labels: route.labels,
+                    stale: false,
+                });
+                peer.received += u64::from(path.is_some());
+                let key = Key { nlri: route.nlri, peer: id, path_id: route.path_id };
+                peer.received -= u64::from(self.rib.set(&key, path).is_some());
+            }
+        }
+        if let Some(ended) = update.end_of_rib.filter(|family| live.awaited.contains(*family)) {
+            live.awaited.remove(ended);
+            if peer.stale_until.is_some() {
+                peer.received = self.rib.revise(id, |family, path| {
+                    (family != ended || !path.stale).then(|| path.clone())
+                });
+                peer.stale_until.take_if(|_| live.awaited.is_empty());
+            }
+        }
+        if peer.received > peer.settings.max_prefixes.into() {
+            self.commands.push((live.connection, Command::Close(Notification::TOO_MANY_PREFIXES)));
+            self.go_down(id, Ending::Sent(Notification::TOO_MANY_PREFIXES), now);
+        }
+    }
+
+    /// Call it about once a second.
+    pub fn tick(&mut self, now: Instant) {
+        for (id, peer) in &mut self.peers {
+            if peer.stale_until.take_if(|until| now >= *until).is_some() {
+                peer.received = self.rib.revise(*id, |_, path| (!path.stale).then(|| path.clone()));
+            }
+        }
+        self.rib.collect_garbage();
+    }
+
+    /// Whether the neighbours have told us all that they know. A neighbour that is restarting too
+    /// may be waiting for us, so it counts only if `patient`.
+    pub fn has_converged(&self, now: Instant, patient: bool) -> bool {
+        let neighbours = || self.peers().filter(|peer| matches!(peer.name, PeerName::Address(_)));
+        let finished = |peer: &Peer| {
+            let restarting = peer
+                .live
+                .as_ref()
+                .and_then(|live| live.agreement.restart)
+                .is_some_and(|restart| restart.restarting);
+            peer.has_finished(now) || restarting && !patient
+        };
+        let absent = |peer: &Peer| peer.live.is_none() && now >= self.started + STRAGGLERS;
+        neighbours().all(finished)
+            || neighbours().any(finished) && neighbours().all(|peer| finished(peer) || absent(peer))
+    }
+
+    /// Tells every peer that we no longer forward.
+    pub fn shut_down(&mut self) -> Vec<(ConnectionId, Command)> {
+        let live = self.peers.values_mut().filter_map(|peer| peer.live.take());
+        live.map(|live| (live.connection, Command::Close(Notification::SHUTDOWN))).collect()
+    }
+}

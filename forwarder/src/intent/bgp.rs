@@ -1,0 +1,184 @@
+//! The intent's `[bgp]`, and the domains outside it.
+
+use std::net::IpAddr;
+
+use super::parse::refuse;
+use super::{Host, Intent, schema};
+use crate::proto;
+use crate::state::bgp::Bgp;
+use crate::state::fault::{AtKey, Problem};
+use crate::state::parse::{host_address, list, number};
+use crate::state::types::{Prefix, keywords};
+use crate::state::vpn::RouteTarget;
+
+/// Each host has a session with each other.
+const MAX_MESH: usize = 64;
+
+keywords!(
+    /// How the hosts learn the routes that lead to each other.
+    Signalling {
+        Direct = "direct",
+        Sequential = "sequential",
+        ModifiedRoute = "modified-route",
+        Reoriginate = "reoriginate",
+    }
+);
+
+pub struct Peering {
+    /// What the hosts' speakers have in common.
+    common: proto::Bgp,
+    password: Option<String>,
+    pub reflectors: Vec<IpAddr>,
+    /// The AS number in the route targets that the plan makes.
+    pub target_asn: u16,
+    /// The controller's own address and speaker.
+    pub controller: Option<(IpAddr, Bgp)>,
+}
+
+/// A guest that stands for another domain's VPN: section 5 of draft-ietf-bess-service-chaining-05.
+pub struct External {
+    pub import: Vec<RouteTarget>,
+    pub export: Vec<RouteTarget>,
+}
+
+impl Peering {
+    pub(super) fn parse(
+        raw: &schema::Bgp,
+        signalling: Signalling,
+        hosts: &[Host],
+    ) -> Result<Self, Problem> {
+        let target_asn = number(raw.target_asn, "target_asn", 1..=0xffff)?.unwrap_or(raw.asn);
+        let mut peering = Self {
+            common: proto::Bgp {
+                asn: raw.asn,
+                hold_time: raw.hold_time,
+                restart_time: raw.restart_time,
+                ..Default::default()
+            },
+            password: raw.password.clone(),
+            reflectors: list(&raw.reflectors, "reflectors", host_address)?,
+            target_asn: target_asn as u16,
+            controller: None,
+        };
+        let controller =
+            raw.controller.as_deref().map(host_address).transpose().at("controller")?;
+        for (key, address) in peering
+            .reflectors
+            .iter()
+            .map(|address| ("reflectors", *address))
+            .chain(controller.map(|address| ("controller", address)))
+        {
+            if hosts.iter().any(|host| host.settings.address.is_ipv6() != address.is_ipv6()) {
+                return refuse(
+                    key,
+                    format!("{address} is not in the family of the hosts' addresses"),
+                );
+            } else if key == "reflectors"
+                && hosts.iter().any(|host| host.settings.address == address)
+            {
+                return refuse(key, format!("{address} is a host, and a host is no reflector"));
+            }
+        }
+        let hosts_speak = signalling != Signalling::Direct;
+        if hosts_speak && target_asn > 0xffff {
+            return refuse(
+                "",
+                "needs a `target_asn`, because route targets have room for only a 2-byte AS number",
+            );
+        } else if hosts_speak && peering.reflectors.is_empty() && hosts.len() > MAX_MESH {
+            return refuse("", format!("needs `reflectors` for more than {MAX_MESH} hosts"));
+        }
+        if let Some(address) = controller {
+            let mut own = peering.speaker(address, peering.reflectors.iter().copied());
+            own.neighbor.splice(..0, raw.neighbor.iter().cloned());
+            // A host on the same machine has the port.
+            own.port = raw.port.or(hosts
+                .iter()
+                .any(|host| hosts_speak && host.settings.address == address)
+                .then_some(0));
+            own.router_id = raw.router_id.clone().or(own.router_id);
+            if own.router_id.is_none()
+                && hosts.iter().any(|host| hosts_speak && host.settings.address == address)
+            {
+                return refuse(
+                    "controller",
+                    "is also a host; give the controller an address of its own",
+                );
+            }
+            peering.controller = Some((address, Bgp::parse(&own)?));
+        } else if !raw.neighbor.is_empty() || raw.router_id.is_some() || raw.port.is_some() {
+            return refuse(
+                "",
+                "`neighbor`, `router_id` and `port` are the controller's, and need its address in `controller`",
+            );
+        }
+        hosts.first().map_or(Ok(()), |host| Bgp::parse(&peering.of_host(host, hosts)).map(drop))?;
+        Ok(peering)
+    }
+
+    fn speaker(&self, address: IpAddr, peers: impl Iterator<Item = IpAddr>) -> proto::Bgp {
+        let neighbor = |peer: IpAddr| proto::Neighbor {
+            address: peer.to_string(),
+            asn: self.common.asn,
+            local_address: Some(address.to_string()),
+            password: self.password.clone(),
+            ..Default::default()
+        };
+        // Any 32 bits will do (RFC 6286), but some peers insist on a unicast address.
+        let derived = || {
+            std::net::Ipv4Addr::from_bits(
+                10 << 24
+                    | (crate::state::types::stable_hash(address.to_string().as_bytes()) >> 40)
+                        as u32,
+            )
+        };
+        proto::Bgp {
+            router_id: address.is_ipv6().then(|| derived().to_string()),
+            neighbor: peers.map(neighbor).collect(),
+            ..self.common.clone()
+        }
+    }
+
+    /// With no reflector, the hosts peer with each other.
+    pub fn of_host(&self, host: &Host, hosts: &[Host]) -> proto::Bgp {
+        let own = host.settings.address;
+        let others = hosts
+            .iter()
+            .map(|other| other.settings.address)
+            .filter(|other| *other != own && self.reflectors.is_empty());
+        self.speaker(own, self.reflectors.iter().copied().chain(others))
+    }
+
+    pub fn asn(&self) -> u32 {
+        self.common.asn
+    }
+
+    pub fn password(&self) -> Option<&str> {
+        self.password.as_deref()
+    }
+}
+
+impl Intent {
+    /// Whether the hosts have sessions, and not only the controller.
+    pub fn hosts_speak_bgp(&self) -> bool {
+        self.signalling != Signalling::Direct
+    }
+
+    /// What a zone's own table leads to without any rule, apart from one of its guests.
+    pub fn reachable_from(&self, guest: usize) -> Vec<Prefix> {
+        let zone = self.guests[guest].zone;
+        let others = self.zones[zone]
+            .guests
+            .iter()
+            .filter(|other| **other != guest)
+            .flat_map(|other| &self.guests[*other].routes);
+        let lanes = self.lanes(zone).into_iter().filter(|(_, role)| *role == super::Role::Default);
+        self.zones[zone]
+            .subnets
+            .iter()
+            .chain(others)
+            .copied()
+            .chain(lanes.flat_map(|(lane, _)| self.lane_prefixes(lane)))
+            .collect()
+    }
+}
