@@ -147,6 +147,8 @@ pub struct Meta {
     pub ip_head: u64,
     pub transport_head: u64,
     pub matching: [u64; RULE_WORDS],
+    /// What the filter wants the packet to leave with.
+    pub marked_tos: u8,
     /// The rate limit to charge, if `events` has [`Self::POLICED`].
     pub policer: u32,
 }

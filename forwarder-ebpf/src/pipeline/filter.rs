@@ -17,6 +17,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     #[inline(always)]
     pub(super) fn filter(&mut self) -> Step<Target> {
         P::expect_common(false)?;
+        self.meta.marked_tos = self.meta.ip.tos;
         let word = entry(self.tables.vrf(self.meta.vrf))?.filter.get();
         let Some(filter) = (word & !Vrf::JUDGES_SEGMENTS).checked_sub(1) else {
             return Ok(self.meta.entry);
@@ -121,7 +122,7 @@ pub fn judge(tables: &impl Tables, meta: &mut Meta, filter: u32) -> Option<u32> 
         meta.events |= Meta::POLICED;
     }
     if let Some(dscp) = verdict.mark() {
-        meta.ip.tos = dscp << 2 | meta.ip.tos & 3;
+        meta.marked_tos = dscp << 2 | meta.ip.tos & 3;
     }
     Some(verdict.target().0)
 }

@@ -44,6 +44,10 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     pub(super) fn route(&mut self) -> Step<Target> {
         self.identify_flow();
         let first = self.classify()?;
+        // The VRF's own rules have seen the DSCP that the guest sent.
+        if !P::COMMON && self.meta.classifier & Port::FILTERED != 0 {
+            self.meta.ip.tos = self.meta.marked_tos;
+        }
         let target = self.follow(first)?;
 
         // Steps 5 and 6 of section 3.4.3, in the VRF where the reply will start.

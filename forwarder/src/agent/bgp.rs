@@ -11,7 +11,7 @@ use super::{Agent, Shared};
 use crate::bgp::pe::numbers::Numbers;
 use crate::bgp::pe::{self, Forwarding, Pe};
 use crate::bgp::rib::Key;
-use crate::bgp::speaker::News;
+use crate::bgp::speaker::{Memory, News};
 use crate::bgp::transport::{Config, Transport};
 use crate::exceptions::thread::Inbox;
 use crate::loader::folders::Folders;
@@ -24,8 +24,41 @@ use crate::state::store::{Change, Part, Source};
 use crate::state::types::{Destination, Name};
 
 const NUMBERS_FORMAT: u32 = 1;
+const PEERS_FORMAT: u32 = 1;
 /// How many reads are taken in before the tables are brought up to date.
 const BATCH: usize = 32;
+
+/// What is in the state folder.
+pub struct Saved {
+    numbers: Numbers,
+    peers: Memory,
+}
+
+impl Saved {
+    pub fn load(folders: &Folders) -> Result<Self> {
+        Ok(Self {
+            numbers: saved::load(&folders.numbers(), NUMBERS_FORMAT)?.unwrap_or_default(),
+            peers: saved::load(&folders.peers(), PEERS_FORMAT)?.unwrap_or_default(),
+        })
+    }
+
+    /// Labels change seldom, and are saved before they are advertised.
+    fn save_numbers(&mut self, folders: &Folders, numbers: &Numbers) -> Result<()> {
+        if *numbers != self.numbers {
+            saved::save(&folders.numbers(), NUMBERS_FORMAT, numbers)?;
+            self.numbers = numbers.clone();
+        }
+        Ok(())
+    }
+
+    fn save_peers(&mut self, folders: &Folders, peers: Memory) -> Result<()> {
+        if peers != self.peers {
+            saved::save(&folders.peers(), PEERS_FORMAT, &peers)?;
+            self.peers = peers;
+        }
+        Ok(())
+    }
+}
 
 pub struct Bgp {
     /// `None` without a `[bgp]`, and while it is at work.
@@ -34,7 +67,7 @@ pub struct Bgp {
     /// Until the thread that hears it has started.
     news: Option<Receiver<News>>,
     configured: Arc<Site>,
-    saved: Numbers,
+    saved: Saved,
     save_error: Option<String>,
     /// The last agent's tables forward until we have relearnt its routes, or until this time.
     relearning: Option<Instant>,
@@ -44,8 +77,7 @@ pub struct Bgp {
 
 impl Bgp {
     /// `warm` says that an earlier agent's tables are still forwarding.
-    pub fn start(folders: &Folders, site: &Site, warm: bool, inbox: &Inbox) -> Result<Self> {
-        let saved = saved::load(&folders.numbers(), NUMBERS_FORMAT)?.unwrap_or_default();
+    pub fn start(saved: Saved, site: &Site, warm: bool, inbox: &Inbox) -> Result<Self> {
         let restart = site
             .bgp
             .as_ref()
@@ -123,8 +155,15 @@ impl Agent {
         let Some((identity, settings)) = pe::identity(&site).zip(site.bgp.as_ref()) else {
             return self.stop_bgp();
         };
-        let mut pe =
-            self.bgp.pe.take().unwrap_or_else(|| Pe::new(identity, self.bgp.saved.clone(), now));
+        let mut pe = self.bgp.pe.take().unwrap_or_else(|| {
+            let mut pe = Pe::new(identity, self.bgp.saved.numbers.clone(), now);
+            pe.speaker.configure(pe::peers(&site), now);
+            self.bgp
+                .relearning
+                .into_iter()
+                .for_each(|deadline| pe.speaker.recall(&self.bgp.saved.peers, deadline));
+            pe
+        });
         let presumed = self.bgp.is_relearning() || now < self.bgp.warm_until;
         let live = self.ports.iter().filter(|(_, state)| {
             **state == PortState::Up || presumed && **state == PortState::Checking
@@ -132,14 +171,8 @@ impl Agent {
         pe.set_live_ports(&self.dataplane.router, live.map(|(name, _)| name.clone()).collect());
         pe.settle(self, now);
 
-        // Labels are saved before they are advertised.
-        if pe.numbers != self.bgp.saved {
-            let error = saved::save(&self.folders.numbers(), NUMBERS_FORMAT, &pe.numbers).err();
-            self.bgp.save_error =
-                error.map(|error| format!("labels may change at the next restart: {error:#}"));
-            if self.bgp.save_error.is_none() {
-                self.bgp.saved = pe.numbers.clone();
-            }
+        if let Err(error) = self.bgp.saved.save_numbers(&self.folders, &pe.numbers) {
+            self.bgp.save_error = Some(format!("labels may change at the next restart: {error:#}"));
         }
         if !Arc::ptr_eq(&self.bgp.configured, &site) {
             let ports = site
@@ -162,9 +195,9 @@ impl Agent {
         }
     }
 
-    fn finish_relearning(&mut self) {
+    pub(super) fn finish_relearning(&mut self) {
         if self.bgp.relearning.take().is_some() {
-            tracing::info!("BGP has converged; switching to the new tables");
+            tracing::info!("switching to the new tables");
             self.bgp.transport.finish_restart();
             self.await_tunnels();
             self.sync_ports();
@@ -185,7 +218,15 @@ impl Agent {
 
     /// Call it about once a second.
     pub(super) fn tick_bgp(&mut self) {
-        self.bgp.pe.iter_mut().for_each(|pe| pe.tick(Instant::now()));
+        let Some(pe) = &mut self.bgp.pe else { return };
+        pe.tick(Instant::now());
+        let saved = if self.bgp.relearning.is_some() {
+            Ok(())
+        } else {
+            self.bgp.saved.save_peers(&self.folders, pe.speaker.remember())
+        };
+        self.bgp.save_error =
+            saved.err().map(|error| format!("the next restart may lose packets: {error:#}"));
     }
 
     /// Lets the farewells leave before the process does.

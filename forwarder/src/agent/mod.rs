@@ -91,7 +91,7 @@ impl Agent {
             as u32;
         let sizes = Sizes::new(&capacity, cpus + 1 + xsk::MAX_WORKERS.min(cpus));
 
-        let previous = pins::open(folders)?;
+        let (previous, saved) = (pins::open(folders)?, bgp::Saved::load(folders)?);
         let adopt = previous.as_ref().is_some_and(|previous| can_adopt(&previous.sizes, &sizes));
         if previous.is_some() && !adopt {
             tracing::warn!(
@@ -130,7 +130,7 @@ impl Agent {
             cpus + 1,
         )?;
 
-        let bgp = bgp::Bgp::start(folders, &site, warm, &inbox)?;
+        let bgp = bgp::Bgp::start(saved, &site, warm, &inbox)?;
         let mut agent = Self {
             dataplane,
             // Starting from the clock keeps a restarted agent from repeating a generation.
@@ -170,6 +170,8 @@ impl Agent {
         }
         self.change_tables(source, changes)?;
         self.sync_bgp();
+        // The old tables know nothing of the change, so they cannot go on forwarding.
+        self.finish_relearning();
         self.generation += 1;
         self.announce(Event::Generation(self.generation));
         Ok(self.generation)

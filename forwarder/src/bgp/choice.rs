@@ -18,7 +18,7 @@ use crate::state::vpn::RouteTarget;
 pub const WEIGHT_UNIT: f32 = 125_000.0;
 /// Plain MPLS, which says nothing of a tunnel.
 const MPLS: u16 = 10;
-const NO_ADVERTISE: u32 = 0xffff_ff02;
+pub const NO_ADVERTISE: u32 = 0xffff_ff02;
 
 /// The best of the encapsulations that a route allows. `None` if it names none.
 fn encapsulation(attributes: &Attributes) -> Result<Option<Encap>, String> {
@@ -125,8 +125,8 @@ pub fn mobility(attributes: &Attributes) -> u32 {
         .unwrap_or(0)
 }
 
-/// Section 9.1.2.2 of RFC 4271, with no IGP cost. Keeps the best path of each NLRI, and ranks
-/// those; paths that differ only in the tie-breakers share a rank.
+/// Section 9.1.2.2 of RFC 4271, with no IGP cost. Paths that differ only in the tie-breakers
+/// share a rank if their RDs differ. Under one RD, another next hop stands by for the best.
 pub fn decide<'a, G>(
     speaker: &Speaker,
     candidates: Vec<Candidate<'a, G>>,
@@ -134,9 +134,13 @@ pub fn decide<'a, G>(
     if candidates.len() < 2 {
         return candidates;
     }
-    let class = |attributes: &Attributes| {
+    let class = |candidate: &Candidate<'a, G>| {
+        let (attributes, nlri) = (candidate.attributes(), &candidate.key.nlri);
+        let station = matches!(nlri, Nlri::Evpn(route) if matches!(**route, Evpn::Station { .. }));
+        // What a port here announces is like a local route, and goes first.
+        let place = (nlri.rd().is_some(), Reverse(if station { mobility(attributes) } else { 0 }));
         (
-            Reverse(mobility(attributes)),
+            place,
             Reverse(attributes.local_pref.unwrap_or(USUAL_PREFERENCE)),
             attributes.hops(),
             attributes.origin,
@@ -144,27 +148,35 @@ pub fn decide<'a, G>(
     };
     // MEDs are compared only between paths from the same AS.
     let mut lowest = std::collections::BTreeMap::new();
-    for attributes in candidates.iter().map(Candidate::attributes) {
-        let med = attributes.med.unwrap_or(0);
+    for candidate in &candidates {
+        let (med, from) =
+            (candidate.attributes().med.unwrap_or(0), candidate.attributes().first_as());
         lowest
-            .entry((class(attributes), attributes.first_as()))
+            .entry((class(candidate), from))
             .and_modify(|lowest| *lowest = med.min(*lowest))
             .or_insert(med);
     }
     let order = |candidate: Candidate<'a, G>| {
-        let (attributes, peer) = (candidate.attributes(), speaker.peer(candidate.key.peer));
-        let excess =
-            attributes.med.unwrap_or(0) - lowest[&(class(attributes), attributes.first_as())];
+        let (attributes, peer, class) =
+            (candidate.attributes(), speaker.peer(candidate.key.peer), class(&candidate));
+        let excess = attributes.med.unwrap_or(0) - lowest[&(class, attributes.first_as())];
         let internal = peer.is_none_or(|peer| peer.settings.asn == speaker.identity.asn);
         let id: Option<Ipv4Addr> = attributes.originator.or(peer.and_then(|peer| peer.id));
         let tie = (candidate.path.stale, id, attributes.clusters, peer.map(|peer| &peer.name));
-        ((class(attributes), excess, internal), tie, candidate)
+        ((false, class, excess, internal), tie, candidate)
     };
     let mut ordered: Vec<_> = candidates.into_iter().map(order).collect();
     ordered.sort_by(|a, b| (&a.2.key.nlri, a.0, a.1).cmp(&(&b.2.key.nlri, b.0, b.1)));
-    // Routes from ports have no RD to tell them apart.
-    ordered.dedup_by(|later, best| {
-        later.2.key.nlri == best.2.key.nlri && best.2.key.nlri.rd().is_some()
+    let (mut last, mut next_hops) = (None, Vec::new());
+    ordered.retain_mut(|((second, ..), _, candidate)| {
+        // Routes from ports have no RD to tell them apart.
+        *second = last.replace(&candidate.key.nlri) == Some(&candidate.key.nlri)
+            && candidate.key.nlri.rd().is_some();
+        next_hops.retain(|_| *second);
+        let kept = !*second
+            || !candidate.path.stale && !next_hops.contains(&candidate.attributes().next_hop);
+        next_hops.push(candidate.attributes().next_hop);
+        kept
     });
     ordered.sort_by_key(|(merit, ..)| *merit);
     let (mut rank, mut last) = (0, ordered[0].0);

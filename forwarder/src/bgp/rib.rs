@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ahash::AHashSet;
 
-use super::wire::{Attributes, Evpn, Labels, Nlri};
+use super::wire::{Attributes, Evpn, Labels, Membership, Nlri};
 use crate::state::bgp::Family;
 use crate::state::types::{Destination, Mac, Prefix};
 use crate::state::vpn::Rd;
@@ -116,8 +116,15 @@ impl Rib {
     }
 
     /// Replaces each of a peer's paths with what `judge` makes of it. Returns how many are left.
-    pub fn revise(&mut self, peer: PeerId, judge: impl Fn(Family, &Path) -> Option<Path>) -> u64 {
-        let own = self.paths.iter().filter(|(key, _)| key.peer == peer);
+    pub fn revise(
+        &mut self,
+        peer: PeerId,
+        only_unicast: bool,
+        judge: impl Fn(Family, &Path) -> Option<Path>,
+    ) -> u64 {
+        let all: Box<dyn Iterator<Item = _>> =
+            if only_unicast { Box::new(self.all_unicast()) } else { Box::new(self.paths.iter()) };
+        let own = all.filter(|(key, _)| key.peer == peer);
         let verdicts: Vec<_> =
             own.map(|(key, path)| (key.clone(), judge(key.nlri.family(), path))).collect();
         let left = verdicts.iter().filter(|(_, path)| path.is_some()).count();
@@ -152,6 +159,19 @@ impl Rib {
         });
         let evpn = self.evpn.get(&destination).into_iter().flatten();
         vpn.chain(evpn.filter_map(|key| self.paths.get_key_value(key)))
+    }
+
+    /// The targets that a peer has asked for.
+    pub fn memberships(&self, peer: PeerId) -> impl Iterator<Item = Membership> {
+        let all = self.from(Nlri::Membership(Membership { bits: 0, asn: 0, target: 0 }));
+        let all = all.map_while(|(key, _)| {
+            if let Nlri::Membership(membership) = key.nlri {
+                Some((key.peer, membership))
+            } else {
+                None
+            }
+        });
+        all.filter(move |(from, _)| *from == peer).map(|(_, membership)| membership)
     }
 
     pub fn all_unicast(&self) -> impl Iterator<Item = (&Key, &Path)> {

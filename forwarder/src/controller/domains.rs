@@ -83,6 +83,7 @@ impl Domains {
                 .collect(),
             now,
         );
+        domains.speaker.expect_everyone();
         domains
             .speaker
             .subscribe(externals(intent).flat_map(|(_, external)| external.import.iter().copied()));
@@ -148,7 +149,10 @@ impl Domains {
                     candidates.entry(prefix).or_default().push(Candidate::new(entry, hop));
                 }
             }
-            for (prefix, candidates) in candidates {
+            if candidates.len() > external.max_prefixes {
+                tracing::warn!(external = %guest.name, "it announces {} prefixes, and only `max_prefixes` of them are used", candidates.len());
+            }
+            for (prefix, candidates) in candidates.into_iter().take(external.max_prefixes) {
                 let chosen = choice::decide(&self.speaker, candidates);
                 let members: Vec<_> = chosen
                     .iter()

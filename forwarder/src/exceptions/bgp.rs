@@ -23,8 +23,10 @@ impl Exceptions {
             .directory
             .guests
             .get(&meta.in_port)
-            .map(|guest| &guest.port)
-            .filter(|port| segment && port.bgp.is_some());
+            .filter(|guest| segment && guest.port.bgp.is_some())
+            // A service forwards its tenants' packets, which must not speak in its name.
+            .filter(|guest| guest.vrf.gateway_of(packet.source).is_some())
+            .map(|guest| &guest.port);
         port.zip(self.bgp_receiver.as_ref())
             .map(|(port, receiver)| receiver(&port.name, packet.ip()))
             .is_some()

@@ -8,7 +8,7 @@ use crate::proto;
 use crate::state::bgp::Bgp;
 use crate::state::fault::{AtKey, Problem};
 use crate::state::parse::{host_address, list, number};
-use crate::state::types::{Prefix, keywords};
+use crate::state::types::{Prefix, keywords, stable_hash};
 use crate::state::vpn::RouteTarget;
 
 /// Each host has a session with each other.
@@ -30,7 +30,9 @@ pub struct Peering {
     password: Option<String>,
     pub reflectors: Vec<IpAddr>,
     /// The AS number in the route targets that the plan makes.
-    pub target_asn: u16,
+    target_asn: u16,
+    /// Sets its targets apart from those of another intent with the same names.
+    site: String,
     /// The controller's own address and speaker.
     pub controller: Option<(IpAddr, Bgp)>,
 }
@@ -39,6 +41,8 @@ pub struct Peering {
 pub struct External {
     pub import: Vec<RouteTarget>,
     pub export: Vec<RouteTarget>,
+    /// Without a limit, it could fill its host and so hold up every roll-out.
+    pub max_prefixes: usize,
 }
 
 impl Peering {
@@ -58,6 +62,7 @@ impl Peering {
             password: raw.password.clone(),
             reflectors: list(&raw.reflectors, "reflectors", host_address)?,
             target_asn: target_asn as u16,
+            site: raw.site.as_ref().map_or(String::new(), |site| format!("{}@", site.trim())),
             controller: None,
         };
         let controller =
@@ -91,18 +96,11 @@ impl Peering {
         if let Some(address) = controller {
             let mut own = peering.speaker(address, peering.reflectors.iter().copied());
             own.neighbor.splice(..0, raw.neighbor.iter().cloned());
-            // A host on the same machine has the port.
-            own.port = raw.port.or(hosts
-                .iter()
-                .any(|host| hosts_speak && host.settings.address == address)
-                .then_some(0));
-            own.router_id = raw.router_id.clone().or(own.router_id);
-            if own.router_id.is_none()
-                && hosts.iter().any(|host| hosts_speak && host.settings.address == address)
-            {
+            (own.port, own.router_id) = (raw.port, raw.router_id.clone().or(own.router_id));
+            if hosts.iter().any(|host| hosts_speak && host.settings.address == address) {
                 return refuse(
                     "controller",
-                    "is also a host; give the controller an address of its own",
+                    "is also a host's; give the controller an address of its own",
                 );
             }
             peering.controller = Some((address, Bgp::parse(&own)?));
@@ -127,9 +125,7 @@ impl Peering {
         // Any 32 bits will do (RFC 6286), but some peers insist on a unicast address.
         let derived = || {
             std::net::Ipv4Addr::from_bits(
-                10 << 24
-                    | (crate::state::types::stable_hash(address.to_string().as_bytes()) >> 40)
-                        as u32,
+                10 << 24 | (stable_hash(address.to_string().as_bytes()) >> 40) as u32,
             )
         };
         proto::Bgp {
@@ -147,6 +143,14 @@ impl Peering {
             .map(|other| other.settings.address)
             .filter(|other| *other != own && self.reflectors.is_empty());
         self.speaker(own, self.reflectors.iter().copied().chain(others))
+    }
+
+    /// Depends on nothing but the name, so that no edit renumbers another.
+    pub fn target(&self, name: &str) -> RouteTarget {
+        RouteTarget::of_as(
+            self.target_asn,
+            (stable_hash(format!("{}{name}", self.site).as_bytes()) >> 32) as u32,
+        )
     }
 
     pub fn asn(&self) -> u32 {

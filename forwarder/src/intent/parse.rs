@@ -276,6 +276,8 @@ impl<'a> Parser<'a> {
         let external = External {
             import: list(&raw.import, "import", str::parse)?,
             export: exports(&raw.export)?,
+            max_prefixes: number(raw.max_prefixes, "max_prefixes", 1..=4_000_000)?.unwrap_or(10_000)
+                as usize,
         };
         let routes: Vec<Prefix> = list(&raw.prefixes, "prefixes", str::parse)?;
         if intent.bgp.as_ref().is_none_or(|bgp| bgp.controller.is_none()) {

@@ -139,6 +139,7 @@ pub struct Chain {
 pub struct Bgp {
     pub asn: u32,
     pub target_asn: Option<u32>,
+    pub site: Option<String>,
     #[serde(default)]
     pub reflectors: Vec<String>,
     pub password: Option<String>,
@@ -160,4 +161,5 @@ pub struct External {
     pub prefixes: Vec<String>,
     pub import: Vec<String>,
     pub export: Vec<String>,
+    pub max_prefixes: Option<u32>,
 }

@@ -64,6 +64,11 @@ impl Folders {
         self.state_dir.join("labels.json")
     }
 
+    /// What a graceful restart must know of the BGP peers.
+    pub fn peers(&self) -> PathBuf {
+        self.state_dir.join("peers.json")
+    }
+
     pub fn links(&self) -> PathBuf {
         self.pin_dir.join("links")
     }

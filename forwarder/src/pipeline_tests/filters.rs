@@ -18,7 +18,7 @@ const DISCARD: Community = ByteRate(0.0);
 /// Red leads to member 2, except that 10.7.0.0/16 leads to members 3 and 4; scrub leads to 5.
 fn state() -> String {
     let red = "import = ['65000:1']\nflowspec = true\npolicy = [{ name = 'web', topology = '65000:900', nodes = ['10.255.0.1'] }]\n\
-               rule = [{ destination = ['10.6.0.0/16'], action = 'drop' }]\n[[port]]";
+               rule = [{ destination = ['10.6.0.0/16'], dscp = [0], action = 'drop' }]\n[[port]]";
     let route = |vrf: &str, prefix: &str, via: String| {
         format!("[[route]]\nvrf = '{vrf}'\nprefix = '{prefix}'\n{via}\n")
     };
@@ -133,7 +133,7 @@ fn rules_redirect_steer_and_mark_but_never_overrule_the_vrfs_own() {
         rule("01 10 0a01", &[RedirectVrf("65000:66".parse().unwrap()), Mark(10)]),
         rule("01 10 0a02", &[RedirectAddress { address: Some([10, 7, 0, 1].into()), copy: false }]),
         rule("01 10 0a03", &[target("65000:900")]),
-        rule("01 10 0a06", &[RedirectVrf("65000:66".parse().unwrap())]),
+        rule("01 10 0a06", &[RedirectVrf("65000:66".parse().unwrap()), Mark(10)]),
         node,
     ]);
     let mut send = |destination: &str, port| {
@@ -295,4 +295,24 @@ fn a_pinned_flow_leaves_with_its_route_and_sort_order_names_the_member() {
             .all(|member| *member == hop(9))
     );
     assert!(step(&[route(9, 109, 1, "65000:2")], 1..100).iter().all(|member| *member == hop(2)));
+}
+
+#[test]
+fn another_as_cannot_filter_what_goes_to_this_hosts_own_routes() {
+    let mut host = Host::new(&state());
+    let mut pe = started(&mut host.dataplane);
+    let path = vec![Segment { kind: Segment::SEQUENCE, numbers: vec![65001] }];
+    let theirs =
+        Attributes { as_path: path, ..attributes("192.0.2.7", &[target("65000:1"), DISCARD]) };
+    feed(
+        &mut pe,
+        &mut host.dataplane,
+        252,
+        &[
+            announcement(vpn("10.0.0.0/8", "65001:1"), 107, &theirs),
+            announcement(nlri("01 18 0a0701"), 0, &theirs),
+        ]
+        .concat(),
+    );
+    assert!(reasons(&pe, &host.dataplane)[1].starts_with("this host has its own route"));
 }

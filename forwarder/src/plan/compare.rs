@@ -52,7 +52,15 @@ impl Plan {
                 .iter()
                 .filter(move |instance| own != Some(*service) || instance.host == host)
         });
-        let pools = instances.flat_map(|instance| instance.pool.clone());
+        // The pool of an instance that is down is dropped, by some methods sooner than by others.
+        let dead = |pool: &Prefix| {
+            let mut routes =
+                self.courses.iter().flat_map(|course| &course.steps).filter_map(|step| {
+                    self.tables[step.previous].routes.get(&Destination::Ip(*pool))
+                });
+            routes.any(|route| route.members.is_empty())
+        };
+        let pools = instances.flat_map(|instance| instance.pool.clone()).filter(|pool| !dead(pool));
         let last = |prefix: Prefix| Destination::Ip(prefix.broadcast().into());
         guests.flat_map(|guest| guest.prefixes()).chain(pools).map(last).collect()
     }

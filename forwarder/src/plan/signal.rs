@@ -13,7 +13,7 @@ use anyhow::{Result, bail};
 
 use super::compile::number;
 use super::{Course, Member, Plan, Route, Step};
-use crate::intent::{Intent, Routes, ServiceKind, Signalling};
+use crate::intent::{Intent, Peering, Routes, ServiceKind, Signalling};
 use crate::state::signalling::{Policy, PortPeer, Reorigination};
 use crate::state::types::{Destination, Name, Prefix};
 use crate::state::vpn::RouteTarget;
@@ -26,7 +26,7 @@ struct Signaller<'a> {
     intent: &'a Intent,
     direct: &'a Plan,
     plan: Plan,
-    asn: u16,
+    peering: &'a Peering,
     /// What each target stands for.
     targets: BTreeMap<RouteTarget, String>,
     collision: Option<[String; 2]>,
@@ -62,7 +62,7 @@ pub fn signal(intent: &Intent, direct: Plan) -> Result<Plan> {
         intent,
         direct: &direct,
         plan: direct.clone(),
-        asn: peering.target_asn,
+        peering,
         targets,
         collision,
         addresses,
@@ -87,9 +87,8 @@ pub fn signal(intent: &Intent, direct: Plan) -> Result<Plan> {
 }
 
 impl Signaller<'_> {
-    /// Depends on nothing but the name, so that no edit renumbers another.
     fn target(&mut self, name: &str) -> RouteTarget {
-        let target = RouteTarget::of_as(self.asn, number(name));
+        let target = self.peering.target(name);
         let known = self.targets.entry(target).or_insert_with(|| name.into());
         if known != name {
             self.collision = Some([known.clone(), name.into()]);
@@ -400,8 +399,7 @@ impl Signaller<'_> {
         stretch: Stretch<'_>,
         entry: Option<RouteTarget>,
     ) -> RouteTarget {
-        let is_new =
-            !self.targets.contains_key(&RouteTarget::of_as(self.asn, number(stretch.name)));
+        let is_new = !self.targets.contains_key(&self.peering.target(stretch.name));
         let (topology, steps) =
             (self.target(stretch.name), &course.steps[stretch.first..stretch.end]);
         match steps {

@@ -119,22 +119,28 @@ impl Router {
                 differences(&old.addresses, &self.site.addresses).map(|(key, _)| key.clone()),
             );
         }
+        // What BGP has filled must not lock the operator out; the tables have room to spare.
+        let (site, from_bgp) = (&self.site, update.source == Source::Bgp);
+        let learnt = self.part(Source::Bgp).route_count();
+        let grew = changes
+            .iter()
+            .zip(&update.undo)
+            .any(|(change, undo)| undo.deletes() && !change.deletes());
+        let filters = |site: &Site| site.filters.values().map(Vec::len).sum::<usize>();
+        let own_rules =
+            if site_changed { site.vrfs.values().map(|vrf| vrf.rules.len()).sum() } else { 0 };
         let limits = [
-            ("vrfs", self.site.vrfs.len(), capacity.vrfs),
-            ("ports", self.site.ports.len(), capacity.ports),
-            ("routes", self.route_count(), capacity.routes),
+            ("vrfs", site.vrfs.len(), capacity.vrfs),
+            ("ports", site.ports.len(), capacity.ports),
+            (
+                "routes",
+                self.route_count() - if from_bgp && grew { 0 } else { learnt },
+                capacity.routes,
+            ),
             (
                 "rules",
-                if site_changed {
-                    self.site
-                        .vrfs
-                        .values()
-                        .map(|vrf| vrf.rules.len())
-                        .chain(self.site.filters.values().map(Vec::len))
-                        .sum()
-                } else {
-                    0
-                },
+                own_rules
+                    + if from_bgp && filters(site) > filters(old) { filters(site) } else { 0 },
                 capacity.rules,
             ),
         ];

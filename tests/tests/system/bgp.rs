@@ -8,7 +8,6 @@ use vpe_tests::{Bed, Engine, Guest, Host, Namespace, Reflector, Speaker, eventua
 
 const CLIENTS: Reflector<'_> =
     Reflector { asn: 65000, number: 254, clients: &["192.0.2.1", "192.0.2.2"], password: None };
-const REFLECTOR: &str = "neighbor = [{ address = '192.0.2.254', asn = 65000 }]";
 const TARGETS: &str = "import = ['65000:1']\nexport = ['65000:1']";
 
 /// Host `n` has guest 10.0.`n`.2 in VRF red, which has no label of its own.
@@ -315,15 +314,19 @@ fn gobgps_flowspec_discards_limits_marks_and_redirects_real_traffic() {
             "[[vrf]]\nname = 'scrub'\nimport = ['65000:66']\n{}",
             Host::port("tap1", "scrub", 2, 2)
         );
-        file(host, "flowspec = true", &format!("asn = 65000\n{REFLECTOR}")) + &scrubber
+        // Under the route-target constraint, GoBGP withholds the rules that have no target.
+        let families = "families = ['vpnv4', 'vpnv6', 'flowspec4', 'flowspec6', 'vpn-flowspec4', 'vpn-flowspec6']";
+        let bgp = format!(
+            "asn = 65000\nneighbor = [{{ address = '192.0.2.254', asn = 65000, {families} }}]"
+        );
+        file(host, "flowspec = true", &bgp) + &scrubber
     });
     await_each_other(&hosts);
     let [(one, a), (_, b)] = &hosts;
     let scrubber = one.guest("tap1", 2, 2);
-    // GoBGP holds even plain rules to the route-target constraint.
     let rules = [
-        "ipv4-flowspec match destination 10.0.2.2/32 destination-port ==7001 then discard rt 65000:1",
-        "ipv6-flowspec match destination fd00:2::2/128 destination-port ==7001 then discard rt 65000:1",
+        "ipv4-flowspec match destination 10.0.2.2/32 destination-port ==7001 then discard",
+        "ipv6-flowspec match destination fd00:2::2/128 destination-port ==7001 then discard",
         "ipv4-l3vpn-flowspec rd 65000:9 match destination-port ==7002 then rate-limit 100000 rt 65000:1",
         "ipv6-l3vpn-flowspec rd 65000:9 match destination-port ==7003 then mark 46 rt 65000:1",
         "ipv4-l3vpn-flowspec rd 65000:9 match destination-port ==7004 then redirect 65000:66 rt 65000:1",

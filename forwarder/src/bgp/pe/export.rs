@@ -124,7 +124,10 @@ impl<'a> View<'a> {
                 .filter_map(|via| role.ports.get(port_of(via)?))
                 .flat_map(|peer| &peer.export)
                 .copied();
-            let attributes = with_targets(usual.chain(named).chain(theirs))?;
+            let communities = Some(chosen[0].attributes().communities.clone())
+                .filter(|communities| !communities.contains(&choice::NO_ADVERTISE))?;
+            let attributes =
+                Attributes { communities, ..with_targets(usual.chain(named).chain(theirs))? };
             return Some((self.offer(role, &Paths::over(via))?, attributes));
         }
         if destination == Destination::Flood {

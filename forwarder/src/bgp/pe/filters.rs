@@ -21,6 +21,10 @@ use crate::state::store::{Change, Source};
 use crate::state::types::{Destination, Name, Prefix};
 use crate::state::vpn::Rd;
 
+/// These two bound the work that a peer can cause.
+const MAX_TERMS: usize = 256;
+const MAX_ROUTES: usize = 4 * MAX_RULES;
+
 /// What has become of a VRF's flowspec routes.
 #[derive(Default)]
 pub struct Compiled {
@@ -70,6 +74,9 @@ fn patterns(components: &[Component<'_>], ipv6: bool) -> Result<Vec<Pattern>, St
                 } = *prefix;
                 continue;
             }
+            (_, Test::Terms(terms)) if terms.len() > MAX_TERMS => {
+                return Err(format!("a component has more than {MAX_TERMS} terms"));
+            }
             (kind::PORT, _) => {
                 either = Some(component.ranges(0xffff));
                 continue;
@@ -118,14 +125,15 @@ impl View<'_> {
         role: &Role,
         key: &Key,
         attributes: &Attributes,
-        destination: Prefix,
-        named: bool,
+        first: &Component<'_>,
     ) -> Result<(), String> {
         let Some(peer) = self.speaker.peer(key.peer) else { return Ok(()) };
         let refuse = |cause: &str| Err(format!("{cause}, and its peer has no `trust_flowspec`"));
-        if !named {
+        let (kind::DESTINATION, &Test::Prefix { prefix: destination, offset: 0 }) =
+            (first.kind, &first.test)
+        else {
             return refuse("it comes from another AS without a destination");
-        }
+        };
         let originator = |key: &Key, attributes: &Attributes| {
             attributes.originator.or(self.speaker.peer(key.peer)?.id)
         };
@@ -137,6 +145,17 @@ impl View<'_> {
         else {
             return refuse("the best route to its destination is not from its originator");
         };
+        let inside =
+            self.site.addresses.range((role.name.clone(), Destination::Ip(destination))..).next();
+        let inside = inside.is_some_and(|((vrf, own), _)| {
+            *vrf == role.name && own.prefix().is_some_and(|own| destination.contains(&*own))
+        });
+        let used = Destination::Ip(destination)
+            .with_wider()
+            .find_map(|wider| self.router.select(&role.name, wider));
+        if inside || used.is_some_and(|route| route.origin != Source::Bgp.word()) {
+            return refuse("this host has its own route to its destination");
+        }
         let first_as = best.attributes().first_as();
         if peer.settings.asn != self.speaker.identity.asn && first_as != attributes.first_as() {
             return refuse("the best route to its destination is from another AS");
@@ -253,26 +272,28 @@ impl View<'_> {
         } else if attributes.has_crossed(identity.asn) {
             return Err("its AS path has this AS in it".into());
         }
-        let patterns = patterns(components, key.nlri.family().is_ipv6())?;
         let trusted = |peer: &crate::bgp::speaker::Peer| {
             peer.settings.trust_flowspec
                 || peer.settings.asn == identity.asn && attributes.hops() == 0
         };
         if !self.speaker.peer(key.peer).is_none_or(trusted) {
             *follows_routes = true;
-            self.validate(
-                role,
-                key,
-                attributes,
-                patterns[0].destination,
-                components[0].kind == kind::DESTINATION,
-            )?;
+            self.validate(role, key, attributes, &components[0])?;
         }
-        self.actions(role, attributes, patterns, follows_routes)
+        self.actions(
+            role,
+            attributes,
+            patterns(components, key.nlri.family().is_ipv6())?,
+            follows_routes,
+        )
     }
 
     fn compile(&self, role: &Role, routes: &[(&Key, &Path)]) -> Compiled {
         let (mut compiled, mut candidates) = (Compiled::default(), Vec::new());
+        let (routes, excess) = routes.split_at(routes.len().min(MAX_ROUTES));
+        compiled.refused.extend(excess.iter().map(|(key, _)| {
+            ((*key).clone(), format!("the VRF has more than {MAX_ROUTES} flowspec routes"))
+        }));
         for &(key, path) in routes {
             let Nlri::Flowspec(spec) = &key.nlri else { continue };
             let rule = |components: Vec<_>| {
@@ -287,7 +308,8 @@ impl View<'_> {
             }
         }
         let mut chosen = choice::decide(self.speaker, candidates);
-        chosen.dedup_by(|later, best| later.key.nlri == best.key.nlri);
+        let mut seen = std::collections::BTreeSet::new();
+        chosen.retain(|candidate| seen.insert(&candidate.key.nlri));
         chosen.sort_by(|a, b| flowspec::precedence(&a.goal.1, &b.goal.1));
         let mut room = MAX_RULES;
         for Candidate { key, goal: (rule, _), .. } in chosen {

@@ -96,6 +96,9 @@ impl<'a> View<'a> {
             _ if !fits => {
                 Err(format!("it is not for a layer-{} VRF", if role.bridged { 2 } else { 3 }))
             }
+            (_, Nlri::Evpn(route)) if role.bridged && route.tag() != 0 => {
+                Err("it has an Ethernet tag, and a VRF is one broadcast domain".into())
+            }
             _ if own_address => Err("it is the gateway's address".into()),
             _ if key.peer != LOCAL && path.attributes.has_crossed(self.speaker.identity.asn) => {
                 Err("its AS path has this AS in it".into())

@@ -14,6 +14,7 @@ mod roles;
 pub mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -35,8 +36,8 @@ use crate::state::types::{Destination, Name};
 
 /// Each step of a chain on one host takes two.
 const MAX_ROUNDS: usize = 256;
-/// How many routes that did not fit are tried again at a time.
-const RETRIED: usize = 4096;
+/// How many routes that did not fit are tried again at first. It doubles while they do fit.
+const RETRIED: usize = 8;
 
 /// Where the routes go.
 pub trait Forwarding {
@@ -67,7 +68,9 @@ pub struct Pe {
     /// Routes that did not fit, and why.
     unplaced: BTreeSet<(Name, Destination)>,
     refusal: Option<String>,
-    retrying: bool,
+    /// How many of those to try next, and the last that was tried.
+    retrying: usize,
+    retried: Option<(Name, Destination)>,
     paths: AHashSet<Arc<Paths>>,
 }
 
@@ -87,7 +90,7 @@ pub fn identity(site: &Site) -> Option<Identity> {
     Some(Identity { asn: bgp.asn, id: bgp.id(address)?, address })
 }
 
-fn peers(site: &Site) -> BTreeMap<PeerName, Settings> {
+pub fn peers(site: &Site) -> BTreeMap<PeerName, Settings> {
     let neighbors = site
         .bgp
         .iter()
@@ -120,7 +123,8 @@ impl Pe {
             marked_filters,
             unplaced,
             refusal: None,
-            retrying: false,
+            retrying: 0,
+            retried: None,
             paths,
         }
     }
@@ -156,7 +160,7 @@ impl Pe {
     pub fn tick(&mut self, now: Instant) {
         self.speaker.tick(now);
         self.paths.retain(|paths| Arc::strong_count(paths) > 1);
-        self.retrying = true;
+        self.retrying = RETRIED;
         let waiting = self.results.iter().filter(|(_, results)| results.filter.is_short_of_room());
         self.marked_filters.extend(waiting.map(|(name, _)| name.clone()));
     }
@@ -272,6 +276,15 @@ impl Pe {
                 .entry(name.clone())
                 .or_default()
                 .extend(learnt.chain(results.advertised.keys()));
+            // Another VRF may take the RD over, and must not have its routes withdrawn with these.
+            if old.tables.get(name).map(|role| role.rd)
+                != self.roles.tables.get(name).map(|role| role.rd)
+            {
+                std::mem::take(&mut results.advertised)
+                    .into_values()
+                    .flatten()
+                    .for_each(|nlri| self.speaker.originate(nlri, None));
+            }
         }
         if !changed.is_empty() {
             let mut importers = AHashMap::new();
@@ -357,34 +370,84 @@ impl Pe {
         }
     }
 
-    /// Installs all of the changes that fit.
-    fn install(&mut self, forwarding: &mut impl Forwarding, mut changes: Vec<Change>) {
-        changes.sort_by_key(|change| !change.deletes());
-        let (mut parts, mut attempts) = (vec![&changes[..]], 2 * changes.len().max(1).ilog2() + 1);
+    /// Installs all of the changes that fit. What frees room goes first, and what needs none next.
+    fn install(&mut self, forwarding: &mut impl Forwarding, changes: Vec<Change>) {
+        if self.try_install(forwarding, &changes) {
+            return;
+        }
+        let learnt = forwarding.router().part(Source::Bgp);
+        let (deleted, put): (Vec<_>, Vec<_>) = changes.into_iter().partition(Change::deletes);
+        let (replaced, added): (Vec<_>, Vec<_>) = put.into_iter().partition(|change| matches!(change, Change::Route(vrf, prefix, _) if learnt.route(vrf, *prefix).is_some()));
+        // An old route must not go on forwarding where BGP no longer leads.
+        let discard = Some(Arc::new(Paths::over(Vec::new())));
+        for (changes, close) in [(deleted, true), (replaced, true), (added, false)] {
+            let failed = self.install_by_halves(forwarding, &changes);
+            let closed = failed
+                .iter()
+                .filter(|_| close)
+                .map(|(vrf, prefix)| Change::Route(vrf.clone(), *prefix, discard.clone()));
+            self.try_install(forwarding, &closed.collect::<Vec<_>>());
+            self.unplaced.extend(failed);
+        }
+    }
+
+    /// Returns the routes that it has given up on.
+    fn install_by_halves(
+        &mut self,
+        forwarding: &mut impl Forwarding,
+        changes: &[Change],
+    ) -> Vec<(Name, Destination)> {
+        let (mut parts, mut failed) = (vec![changes], Vec::new());
+        let mut attempts = 2 * (RETRIED as u32 + changes.len().max(1).ilog2());
         while let Some(part) = parts.pop() {
-            let outcome =
-                if attempts == 0 { Err(None) } else { forwarding.install(part).map_err(Some) };
-            if let Err(Some(fault)) = &outcome {
-                (self.refusal, self.retrying, attempts) =
-                    (Some(fault.to_string()), false, attempts - 1);
-                if part.len() > 1 {
-                    let (first, second) = part.split_at(part.len() / 2);
-                    parts.extend([second, first]);
-                    continue;
-                }
+            if attempts != 0 && self.try_install(forwarding, part) {
+                continue;
             }
-            for change in part {
-                match (change, &outcome) {
-                    (Change::Route(vrf, destination, _), Ok(())) => {
-                        self.mark_dependents(vrf, *destination)
+            attempts = attempts.saturating_sub(1);
+            if attempts != 0 && part.len() > 1 {
+                parts.extend([&part[part.len() / 2..], &part[..part.len() / 2]]);
+            } else {
+                failed.extend(part.iter().filter_map(|change| {
+                    if let Change::Route(vrf, prefix, _) = change {
+                        Some((vrf.clone(), *prefix))
+                    } else {
+                        None
                     }
-                    (Change::Route(vrf, destination, _), Err(_)) => {
-                        drop(self.unplaced.insert((vrf.clone(), *destination)))
-                    }
-                    _ => {}
-                }
+                }));
             }
         }
+        failed
+    }
+
+    fn try_install(&mut self, forwarding: &mut impl Forwarding, changes: &[Change]) -> bool {
+        if !changes.is_empty()
+            && let Err(fault) = forwarding.install(changes)
+        {
+            (self.refusal, self.retrying) = (Some(fault.to_string()), 0);
+            return false;
+        }
+        for change in changes {
+            if let Change::Route(vrf, destination, _) = change {
+                self.mark_dependents(vrf, *destination);
+            }
+        }
+        true
+    }
+
+    /// Marks the next few routes that did not fit, in rotation.
+    fn mark_unplaced(&mut self) {
+        let later = self.unplaced.range((
+            self.retried.as_ref().map_or(Bound::Unbounded, Bound::Excluded),
+            Bound::Unbounded,
+        ));
+        let next: Vec<_> = later
+            .chain(&self.unplaced)
+            .take(self.retrying.min(self.unplaced.len()))
+            .cloned()
+            .collect();
+        next.iter().for_each(|(vrf, destination)| self.mark(vrf, [*destination]));
+        self.retried = next.last().cloned().or(self.retried.take());
+        self.retrying = self.retrying.saturating_mul(2);
     }
 
     /// Brings routes, advertisements and filters up to date.
@@ -395,10 +458,8 @@ impl Pe {
         for _ in 0..MAX_ROUNDS {
             let changed = self.speaker.rib.take_changes();
             self.mark_importers(changed);
-            for (vrf, destination) in
-                self.unplaced.iter().take(if self.retrying { RETRIED } else { 0 })
-            {
-                self.marked.entry(vrf.clone()).or_default().push(*destination);
+            if self.marked.is_empty() {
+                self.mark_unplaced();
             }
             if self.marked.is_empty() {
                 break;
@@ -407,11 +468,9 @@ impl Pe {
             for (vrf, marked) in std::mem::take(&mut self.marked) {
                 self.evaluate(forwarding.router(), &vrf, marked, &mut changes);
             }
-            if !changes.is_empty() {
-                self.install(forwarding, changes);
-            }
+            self.install(forwarding, changes);
         }
-        self.retrying = false;
+        self.retrying = 0;
         self.update_filters(forwarding);
         self.results.retain(|name, _| self.roles.tables.contains_key(name));
     }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
 
@@ -15,6 +15,8 @@ use crate::state::bgp::{Families, Family};
 use crate::state::vpn::RouteTarget;
 
 pub const USUAL_PREFERENCE: u32 = 100;
+/// Section 6 of RFC 4684.
+const MEMBERSHIP_WAIT: Duration = Duration::from_secs(60);
 const NO_EXPORT: u32 = 0xffff_ff01;
 const NO_EXPORT_SUBCONFED: u32 = 0xffff_ff03;
 
@@ -68,6 +70,11 @@ impl Outbox {
         }
     }
 
+    pub fn want_only(&mut self, memberships: impl Iterator<Item = Membership>) {
+        (self.wanted, self.wildcards, self.review) = (AHashMap::new(), BTreeSet::new(), true);
+        memberships.for_each(|membership| self.set_wanted(membership, true));
+    }
+
     fn wants(&self, target: RouteTarget) -> bool {
         self.wanted.contains_key(&target.community())
             || self.wildcards.iter().any(|wildcard| wildcard.covers(target))
@@ -80,14 +87,13 @@ fn outbound(identity: &Identity, external: bool, attributes: &Attributes) -> Att
     let preference = attributes.local_pref.unwrap_or(USUAL_PREFERENCE);
     sent.local_pref = (!external).then_some(preference);
     if external {
-        // Local preference stays in its AS, so a standby path says so with its MED.
-        sent.med = Some(USUAL_PREFERENCE.saturating_sub(preference)).filter(|med| *med != 0);
+        // Local preference stays in its AS, so a standby path says so by being longer.
+        let own =
+            vec![identity.asn; 1 + USUAL_PREFERENCE.saturating_sub(preference).min(8) as usize];
         sent.extended.retain(|community| is_transitive(*community));
         match sent.as_path.first_mut().filter(|first| first.kind == Segment::SEQUENCE) {
-            Some(first) => first.numbers.insert(0, identity.asn),
-            None => sent
-                .as_path
-                .insert(0, Segment { kind: Segment::SEQUENCE, numbers: vec![identity.asn] }),
+            Some(first) => drop(first.numbers.splice(..0, own)),
+            None => sent.as_path.insert(0, Segment { kind: Segment::SEQUENCE, numbers: own }),
         }
     }
     sent
@@ -174,8 +180,9 @@ impl Live {
 
     /// A peer that picks by route target has not had its routes until it has said which.
     fn finish(&mut self, holding: bool, now: Instant, bytes: &mut Vec<u8>) {
+        let patience = if self.agreement.restart.is_some() { MEMBERSHIP_WAIT } else { QUIET };
         let choosing =
-            self.awaited.contains(Family::RtConstraint) && now < self.last_update + QUIET;
+            self.awaited.contains(Family::RtConstraint) && now < self.last_update + patience;
         for family in self.outbox.unfinished.iter() {
             if family == Family::RtConstraint || !(holding || choosing) {
                 Update::end_of_rib(family, bytes);
@@ -232,7 +239,7 @@ impl Speaker {
             live.finish(self.holding_end_of_rib, now, &mut bytes);
             self.commands
                 .extend((!bytes.is_empty()).then_some((live.connection, Command::Send(bytes))));
-            error.into_iter().for_each(|error| peer.note_error(error));
+            error.into_iter().for_each(|error| peer.note_error(error, now));
         }
         std::mem::take(&mut self.commands)
     }

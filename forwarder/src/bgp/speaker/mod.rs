@@ -2,6 +2,7 @@
 
 mod advertise;
 mod report;
+mod restart;
 #[cfg(test)]
 pub mod tests;
 
@@ -12,18 +13,18 @@ use std::time::{Duration, Instant};
 
 use self::advertise::Outbox;
 pub use self::advertise::USUAL_PREFERENCE;
+pub use self::restart::Memory;
 use super::rib::{Key, LOCAL, Path, PeerId, Rib};
 use super::session::{Agreement, Ending, Event};
 use super::wire::{Nlri, Notification, Update};
-use crate::state::bgp::{Families, Neighbor};
+use crate::state::bgp::{Families, Family, Neighbor};
 use crate::state::types::Name;
 
 /// How long stale routes wait for End-of-RIB once their peer is back.
 const STALE_TIME: Duration = Duration::from_secs(360);
 /// A peer that promises no End-of-RIB is taken to have finished after this much silence.
 const QUIET: Duration = Duration::from_secs(3);
-/// Once one peer has told us everything, the others get this long from our start to connect.
-const STRAGGLERS: Duration = Duration::from_secs(3);
+const LOG_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum PeerName {
@@ -99,6 +100,9 @@ pub struct Peer {
     established_count: u64,
     malformed: u64,
     last_error: Option<String>,
+    logged: Option<Instant>,
+    /// It had a session when the last process stopped.
+    expected: bool,
 }
 
 pub struct Speaker {
@@ -125,8 +129,19 @@ impl Peer {
         self.live.is_some()
     }
 
-    fn note_error(&mut self, error: String) {
-        if self.last_error.as_ref() != Some(&error) {
+    /// Judges each of its routes.
+    fn revise(&mut self, id: PeerId, rib: &mut Rib, judge: impl Fn(Family, &Path) -> Option<Path>) {
+        // A port's routes are found without a look at the million others.
+        if self.received != 0 {
+            self.received = rib.revise(id, matches!(self.name, PeerName::Port(_)), judge);
+        }
+    }
+
+    fn note_error(&mut self, error: String, now: Instant) {
+        if self.last_error.as_ref() != Some(&error)
+            && self.logged.is_none_or(|last| now >= last + LOG_INTERVAL)
+        {
+            self.logged = Some(now);
             tracing::warn!(peer = %self.name, error, "BGP");
         }
         self.last_error = Some(error);
@@ -152,7 +167,7 @@ impl Speaker {
         self.peers.retain(|id, peer| {
             let kept = wanted.remove(&peer.name).map(|settings| peer.settings = settings).is_some();
             if !kept {
-                self.rib.revise(*id, |_, _| None);
+                peer.revise(*id, &mut self.rib, |_, _| None);
             }
             kept
         });
@@ -170,6 +185,8 @@ impl Speaker {
                 established_count: 0,
                 malformed: 0,
                 last_error: None,
+                logged: None,
+                expected: false,
             };
             self.peers.insert(id, peer);
         }
@@ -188,7 +205,7 @@ impl Speaker {
                 (Event::Update(update), Some(_)) => self.take_update(id, *update, now),
                 (Event::Refresh(family), Some(live)) => live.outbox.refresh(family),
                 (Event::Down(ending), Some(_)) => self.go_down(id, ending, now),
-                (Event::Down(ending), None) if idle => peer.note_error(ending.to_string()),
+                (Event::Down(ending), None) if idle => peer.note_error(ending.to_string(), now),
                 _ => {}
             }
         }
@@ -205,15 +222,20 @@ impl Speaker {
         let Some(peer) = self.peers.get_mut(&id) else { return };
         tracing::info!(peer = %peer.name, "BGP session established");
         if peer.stale_until.is_some() {
+            // It may be we who have restarted, and it has not stopped forwarding.
+            let behind_port = matches!(peer.name, PeerName::Port(_));
             let kept = agreement
                 .restart
                 .map(|restart| restart.forwarding.and(agreement.families))
                 .unwrap_or_default();
-            peer.received =
-                self.rib.revise(id, |family, path| kept.contains(family).then(|| path.clone()));
+            peer.revise(id, &mut self.rib, |family, path| {
+                (behind_port || kept.contains(family)).then(|| path.clone())
+            });
             peer.stale_until = Some(now + STALE_TIME).filter(|_| peer.received != 0);
         }
-        let outbox = Outbox::new(agreement.families);
+        let mut outbox = Outbox::new(agreement.families);
+        // A peer that restarts may be slow to say again which targets it wants.
+        self.rib.memberships(id).for_each(|membership| outbox.set_wanted(membership, true));
         peer.live = Some(Live {
             connection,
             agreement,
@@ -234,23 +256,24 @@ impl Speaker {
             .restart
             .filter(|_| matches!(ending, Ending::Lost(_)))
             .unwrap_or_default();
-        peer.received = self.rib.revise(id, |family, path| {
+        peer.revise(id, &mut self.rib, |family, path| {
             (restart.families.contains(family) && !path.stale)
                 .then(|| Path { stale: true, ..path.clone() })
         });
         peer.stale_until =
             Some(now + Duration::from_secs(restart.seconds.into())).filter(|_| peer.received != 0);
         (peer.since, peer.last_error) = (now, None);
-        peer.note_error(ending.to_string());
+        peer.note_error(ending.to_string(), now);
     }
 
     fn take_update(&mut self, id: PeerId, update: Update, now: Instant) {
         let Some(peer) = self.peers.get_mut(&id) else { return };
         if let Some(fault) = update.fault {
             peer.malformed += 1;
-            peer.note_error(format!("an UPDATE was treated as a withdrawal: {fault}"));
+            peer.note_error(format!("an UPDATE was treated as a withdrawal: {fault}"), now);
         }
         let Some(live) = &mut peer.live else { return };
+        let connection = live.connection;
         live.last_update = now;
         let mut lists = vec![(None, update.withdrawn)];
         for (attributes, routes) in update.announced {
@@ -278,15 +301,21 @@ impl Speaker {
         }
         if let Some(ended) = update.end_of_rib.filter(|family| live.awaited.contains(*family)) {
             live.awaited.remove(ended);
+            let complete = live.awaited.is_empty();
             if peer.stale_until.is_some() {
-                peer.received = self.rib.revise(id, |family, path| {
+                peer.revise(id, &mut self.rib, |family, path| {
                     (family != ended || !path.stale).then(|| path.clone())
                 });
-                peer.stale_until.take_if(|_| live.awaited.is_empty());
+                peer.stale_until.take_if(|_| complete);
+                if ended == Family::RtConstraint
+                    && let Some(live) = &mut peer.live
+                {
+                    live.outbox.want_only(self.rib.memberships(id));
+                }
             }
         }
         if peer.received > peer.settings.max_prefixes.into() {
-            self.commands.push((live.connection, Command::Close(Notification::TOO_MANY_PREFIXES)));
+            self.commands.push((connection, Command::Close(Notification::TOO_MANY_PREFIXES)));
             self.go_down(id, Ending::Sent(Notification::TOO_MANY_PREFIXES), now);
         }
     }
@@ -294,28 +323,12 @@ impl Speaker {
     /// Call it about once a second.
     pub fn tick(&mut self, now: Instant) {
         for (id, peer) in &mut self.peers {
-            if peer.stale_until.take_if(|until| now >= *until).is_some() {
-                peer.received = self.rib.revise(*id, |_, path| (!path.stale).then(|| path.clone()));
+            let finished = peer.has_finished(now);
+            if peer.stale_until.take_if(|until| finished || now >= *until).is_some() {
+                peer.revise(*id, &mut self.rib, |_, path| (!path.stale).then(|| path.clone()));
             }
         }
         self.rib.collect_garbage();
-    }
-
-    /// Whether the neighbours have told us all that they know. A neighbour that is restarting too
-    /// may be waiting for us, so it counts only if `patient`.
-    pub fn has_converged(&self, now: Instant, patient: bool) -> bool {
-        let neighbours = || self.peers().filter(|peer| matches!(peer.name, PeerName::Address(_)));
-        let finished = |peer: &Peer| {
-            let restarting = peer
-                .live
-                .as_ref()
-                .and_then(|live| live.agreement.restart)
-                .is_some_and(|restart| restart.restarting);
-            peer.has_finished(now) || restarting && !patient
-        };
-        let absent = |peer: &Peer| peer.live.is_none() && now >= self.started + STRAGGLERS;
-        neighbours().all(finished)
-            || neighbours().any(finished) && neighbours().all(|peer| finished(peer) || absent(peer))
     }
 
     /// Tells every peer that we no longer forward.

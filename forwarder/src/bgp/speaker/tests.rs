@@ -220,7 +220,7 @@ fn a_peer_gets_the_targets_that_it_asks_for_and_then_end_of_rib() {
 }
 
 #[test]
-fn another_as_gets_our_number_and_a_med_in_place_of_local_preference() {
+fn another_as_gets_our_number_twice_in_place_of_local_preference() {
     let mut rig = Rig::new(65001);
     let standby =
         Attributes { local_pref: Some(99), ..attributes("192.0.2.1", &[target("65000:1")]) };
@@ -236,9 +236,57 @@ fn another_as_gets_our_number_and_a_med_in_place_of_local_preference() {
     let announced: Vec<_> = rig.sent().into_iter().flat_map(|update| update.announced).collect();
     let [(sent, routes)] = &announced[..] else { panic!("{announced:?}") };
     assert_eq!(
-        (sent.first_as(), sent.local_pref, sent.med, routes.len()),
-        (Some(65000), None, Some(1), 1)
+        (sent.first_as(), sent.hops(), sent.local_pref, routes.len()),
+        (Some(65000), 2, None, 1)
     );
+}
+
+#[test]
+fn a_reflector_that_restarts_gets_our_routes_before_it_has_asked_again() {
+    let (mut rig, families) = (Rig::new(65000), [Family::Vpnv4, Family::RtConstraint]);
+    rig.speaker.originate(
+        vpn(P, "65000:1"),
+        Some((attributes("192.0.2.1", &[target("65000:1")]), Labels::mpls(100))),
+    );
+    rig.connect(agreement(PEER, &families));
+    rig.tell(events(&announcement(
+        Nlri::Membership(Membership { bits: 0, asn: 0, target: 0 }),
+        0,
+        &attributes("192.0.2.254", &[]),
+    )));
+    rig.lose();
+    rig.connect(agreement(PEER, &families));
+    rig.wait(30);
+    assert_eq!(rig.sent_words(), ["+10.0.2.0/24", "end rt-constraint"]);
+    rig.tell(events(&end_of_rib(Family::RtConstraint)));
+    assert_eq!(rig.sent_words(), ["-10.0.2.0/24", "end vpnv4"]);
+}
+
+#[test]
+fn our_restart_waits_for_the_peers_that_we_had_and_keeps_what_ports_announced() {
+    let settings = Settings { asn: 65000, passive: true, max_prefixes: 3, trust_flowspec: false };
+    let names = [
+        PeerName::Address(PEER),
+        PeerName::Address([192, 0, 2, 253].into()),
+        PeerName::Port(Name::made("nat")),
+    ];
+    let saved = serde_json::json!({ "established": ["192.0.2.253"], "announced": { "nat": ["203.0.113.8/30"] } });
+    for (memory, waits) in
+        [(serde_json::from_value(saved).unwrap(), true), (Memory::default(), false)]
+    {
+        let mut rig = Rig::new(65000);
+        rig.speaker.configure(names.clone().map(|name| (name, settings.clone())).into(), rig.now);
+        rig.speaker.recall(&memory, rig.now + Duration::from_secs(120));
+        rig.connect(agreement(PEER, &[Family::Vpnv4]));
+        rig.tell(events(&end_of_rib(Family::Vpnv4)));
+        rig.wait(100);
+        assert_eq!(
+            (rig.speaker.has_converged(rig.now, true), rig.routes().len()),
+            (!waits, usize::from(waits))
+        );
+        rig.wait(20);
+        assert_eq!(rig.routes(), [""; 0]);
+    }
 }
 
 fn open(asn: u32, hold_time: u16, id: u8) -> Open {

@@ -16,6 +16,8 @@ use crate::bgp::wire::{Notification, Open};
 const READ: usize = 128 << 10;
 /// A peer that reads nothing for this long is given up (RFC 9687).
 const SEND_HOLD: Duration = Duration::from_secs(480);
+/// Bytes that may wait for a peer that reads slowly.
+const MAX_BACKLOG: usize = 128 << 20;
 const FAREWELL: Duration = Duration::from_secs(1);
 
 pub struct Connection {
@@ -132,6 +134,7 @@ impl Connection {
                 // What has arrived is read before the hold timer is looked at.
                 biased;
                 Some(order) = orders.recv() => match order {
+                    Command::Send(_) if exchange.session.output.len() > MAX_BACKLOG => Err(exchange.session.end(Notification::OUT_OF_RESOURCES)),
                     Command::Send(bytes) => {
                         exchange.session.output.extend(bytes);
                         Ok(())
@@ -158,7 +161,7 @@ impl Connection {
             if let Err(ending) = step.and_then(|()| exchange.session.tick(now)) {
                 return ending;
             } else if sending && now > exchange.progress + SEND_HOLD {
-                return exchange.session.end(Notification::new(8, 0));
+                return exchange.session.end(Notification::SEND_HOLD_EXPIRED);
             }
         }
     }

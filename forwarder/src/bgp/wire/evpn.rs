@@ -71,6 +71,12 @@ impl Evpn {
         *rd
     }
 
+    pub fn tag(&self) -> u32 {
+        let (Self::Station { tag, .. } | Self::Multicast { tag, .. } | Self::Prefix { tag, .. }) =
+            self;
+        *tag
+    }
+
     /// The inner `None` is another type of route.
     pub(super) fn decode(reader: &mut Reader<'_>) -> Option<Option<(Self, Labels)>> {
         let (kind, body) = (reader.u8()?, reader.counted(1)?);

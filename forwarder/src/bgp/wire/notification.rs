@@ -29,6 +29,8 @@ impl Notification {
     pub const SHUTDOWN: Self = Self::new(6, 2);
     pub const REMOVED: Self = Self::new(6, 3);
     pub const COLLISION: Self = Self::new(6, 7);
+    pub const OUT_OF_RESOURCES: Self = Self::new(6, 8);
+    pub const SEND_HOLD_EXPIRED: Self = Self::new(8, 0);
 
     pub const fn new(code: u8, subcode: u8) -> Self {
         Self { code, subcode, data: Vec::new() }
@@ -63,6 +65,8 @@ impl fmt::Display for Notification {
             (6, 5) => "connection rejected",
             (6, 6) => "configuration changed",
             (6, 7) => "connection collision",
+            (6, 8) => "out of resources",
+            (8, _) => "send hold timer expired",
             (6, _) => "ceased",
             _ => "error",
         };

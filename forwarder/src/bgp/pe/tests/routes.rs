@@ -460,3 +460,46 @@ fn mutated_updates_leave_a_state_that_is_valid_and_can_be_explained() {
     });
     outcome.unwrap();
 }
+
+#[test]
+fn a_renamed_vrf_keeps_advertising_under_its_rd() {
+    let mut host = Host::new(&text("rd = '65000:7'"));
+    host.apply(&text("rd = '65000:7'").replace("red", "blue")).unwrap();
+    assert_eq!(
+        host.advertised().iter().map(|(nlri, _)| *nlri).collect::<Vec<_>>(),
+        [&vpn("10.0.1.2/32", "65000:7")]
+    );
+}
+
+#[test]
+fn a_table_that_bgp_has_filled_still_takes_the_operators_routes_and_forwards_nowhere_wrong() {
+    let small = |more: &str| text(more).replace("routes = 64", "routes = 4, tunnels = 2");
+    let mut host = Host::new(&small(""));
+    host.feed(
+        254,
+        &[
+            plain(P, 2, &[]),
+            plain("10.0.3.0/24", 2, &[]),
+            plain("10.0.4.0/24", 3, &[]),
+            plain("10.0.5.0/24", 3, &[]),
+        ]
+        .concat(),
+    );
+    host.apply(&small("[[route]]\nvrf = 'red'\nprefix = '10.9.0.0/16'\nvia = []")).unwrap();
+    // The prefix moves to a third host, for which there is no tunnel.
+    host.feed(254, &[withdrawal(vpn(P, "65000:2")), plain(P, 4, &[])].concat());
+    assert_eq!((host.route("red", P), host.pe.problem().is_some()), (String::new(), true));
+}
+
+#[test]
+fn under_one_rd_another_next_hop_stands_by() {
+    let mut host = Host::new(&text(""));
+    host.feed(253, &plain(P, 2, &[]));
+    host.feed(
+        254,
+        &route(P, 2, &[Community::Mobility(9)], |attributes| {
+            attributes.next_hop = Some([192, 0, 2, 3].into())
+        }),
+    );
+    assert_eq!(host.route("red", P), "192.0.2.2 mpls-udp 102, 192.0.2.3 mpls-udp 102 priority 1");
+}

@@ -180,10 +180,7 @@ fn route_facts(route: &Route, attributes: Option<&Attributes>, add: &mut impl Fn
             );
         }
         Nlri::Evpn(evpn) => {
-            let (Evpn::Station { tag, .. }
-            | Evpn::Multicast { tag, .. }
-            | Evpn::Prefix { tag, .. }) = **evpn;
-            add("evpn.nlri.etag", tag.to_string());
+            add("evpn.nlri.etag", evpn.tag().to_string());
             match **evpn {
                 Evpn::Station { address, .. } => {
                     add("evpn.nlri.mac_addr", evpn.to_string()[4..21].into());
@@ -280,15 +277,14 @@ fn our_facts(message: &Message) -> Facts {
 #[test]
 fn every_captured_message_decodes_and_agrees_with_tshark() {
     let Some(folder) = captures() else { return };
-    let (mut compared, mut differences) = (0, Vec::new());
+    let (mut compared, mut differences, mut withdrawals) = (0, Vec::new(), BTreeSet::new());
     for file in files(&folder)
         .into_iter()
         .filter(|file| file.extension().is_some_and(|kind| kind == "pcap" || kind == "pcapng"))
     {
-        // No OPEN tells tshark of this file's path identifiers, so it cannot read the routes.
-        let add_path = file.ends_with("vpnv4-stateless-with-withdraw.pcap");
-        let mut withdrawals = Vec::new();
         for (bytes, tree) in messages(&file) {
+            // No OPEN tells tshark of one file's path identifiers, so it cannot read those routes.
+            let add_path = tree.contains("prefix length 0 invalid");
             let codec = Codec {
                 four_byte_as: !tree.contains("as_path_segment.as2"),
                 add_path: add_path.then_some(Family::Vpnv4).into_iter().collect(),
@@ -310,7 +306,13 @@ fn every_captured_message_decodes_and_agrees_with_tshark() {
                     file.display(),
                     update.fault
                 );
-                withdrawals.extend(update.withdrawn.iter().map(|route| route.labels.field(0)));
+                withdrawals.extend(
+                    update
+                        .withdrawn
+                        .iter()
+                        .filter(|_| add_path)
+                        .map(|route| (route.path_id, route.labels.field(0))),
+                );
                 // We keep no attribute of a message that announces nothing in our families.
                 theirs.retain(|fact| {
                     !update.announced.is_empty()
@@ -330,8 +332,8 @@ fn every_captured_message_decodes_and_agrees_with_tshark() {
                 )
             }));
         }
-        assert!(!add_path || withdrawals == [Some(0xff_fff1); 6], "{withdrawals:x?}");
     }
+    assert_eq!(Vec::from_iter(withdrawals), [1, 2, 3].map(|id| (id, Some(0xff_fff1))));
     assert!(
         differences.is_empty(),
         "{} differ:\n{}",

@@ -1,0 +1,86 @@
+//! Our own restart: what to remember for it, and when it is over (RFC 4724, section 4.1).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::{Peer, PeerName, Speaker};
+use crate::bgp::rib::{Key, Path};
+use crate::bgp::wire::{Attributes, Labels, Nlri};
+use crate::state::types::Prefix;
+
+/// How long from our start a neighbour that had no session before gets to make one.
+const STRAGGLERS: Duration = Duration::from_secs(3);
+
+/// What the next process must know.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Memory {
+    established: BTreeSet<IpAddr>,
+    /// By port. Its peer learns of a restart only from a keepalive, and cannot connect again
+    /// while the old tables forward.
+    announced: BTreeMap<String, Vec<IpNet>>,
+}
+
+impl Speaker {
+    pub fn remember(&self) -> Memory {
+        let established = self.peers().filter(|peer| peer.is_established());
+        let established = established.filter_map(|peer| {
+            if let PeerName::Address(address) = peer.name { Some(address) } else { None }
+        });
+        let mut memory = Memory { established: established.collect(), ..Memory::default() };
+        for (key, _) in self.rib.all_unicast() {
+            if let (Nlri::Unicast(prefix), Some(PeerName::Port(port))) =
+                (&key.nlri, self.peer(key.peer).map(|peer| &peer.name))
+            {
+                memory.announced.entry(port.to_string()).or_default().push(**prefix);
+            }
+        }
+        memory
+    }
+
+    /// The ports' routes are stale, and go at `deadline` unless they are announced again.
+    pub fn recall(&mut self, memory: &Memory, deadline: Instant) {
+        let path = Path {
+            attributes: self.rib.share(Attributes::default()),
+            labels: Labels::NONE,
+            stale: true,
+        };
+        for (id, peer) in &mut self.peers {
+            let prefixes = match &peer.name {
+                PeerName::Address(address) => {
+                    peer.expected = memory.established.contains(address);
+                    continue;
+                }
+                PeerName::Port(port) => memory.announced.get(&**port).into_iter().flatten(),
+            };
+            for prefix in prefixes {
+                let key =
+                    Key { nlri: Nlri::Unicast(Prefix::containing(*prefix)), peer: *id, path_id: 0 };
+                peer.received += u64::from(self.rib.set(&key, Some(path.clone())).is_none());
+                peer.stale_until = Some(deadline);
+            }
+        }
+    }
+
+    /// For a speaker that remembers nothing.
+    pub fn expect_everyone(&mut self) {
+        self.peers.values_mut().for_each(|peer| peer.expected = true);
+    }
+
+    /// Whether the neighbours have told us all that they know. A neighbour that is restarting too
+    /// may be waiting for us, so it counts only if `patient`.
+    pub fn has_converged(&self, now: Instant, patient: bool) -> bool {
+        let neighbours = || self.peers().filter(|peer| matches!(peer.name, PeerName::Address(_)));
+        let finished = |peer: &Peer| {
+            let restart = peer.live.as_ref().and_then(|live| live.agreement.restart);
+            peer.has_finished(now) || restart.is_some_and(|restart| restart.restarting) && !patient
+        };
+        let absent =
+            |peer: &Peer| peer.live.is_none() && !peer.expected && now >= self.started + STRAGGLERS;
+        neighbours().all(finished)
+            || neighbours().any(finished) && neighbours().all(|peer| finished(peer) || absent(peer))
+    }
+}
