@@ -26,7 +26,7 @@ fn message(kind: u8, body: &[u8]) -> Vec<u8> {
     [&[0xff; 16][..], &(19 + body.len() as u16).to_be_bytes(), &[kind], body].concat()
 }
 
-fn update(attributes: &[u8]) -> Vec<u8> {
+pub fn update(attributes: &[u8]) -> Vec<u8> {
     message(2, &[&[0, 0][..], &(attributes.len() as u16).to_be_bytes(), attributes].concat())
 }
 
@@ -71,13 +71,12 @@ fn feed() -> Vec<u8> {
 }
 
 /// A session from 192.0.2.2 to 192.0.2.1, with a hold time that outlasts the run.
-fn session(sender: &Namespace) -> Result<TcpStream> {
-    let open = [
-        &[4, 0xfd, 0xe8, 0x0e, 0x10, 192, 0, 2, 2, 14, 2, 12][..],
-        &[1, 4, 0, 1, 0, 128],
-        &[65, 4, 0, 0, 0xfd, 0xe8],
-    ]
-    .concat();
+pub fn session(sender: &Namespace, families: &[[u8; 3]]) -> Result<TcpStream> {
+    let capabilities = families.iter().flat_map(|[high, low, safi]| [1, 4, *high, *low, 0, *safi]);
+    let capabilities: Vec<u8> = capabilities.chain([65, 4, 0, 0, 0xfd, 0xe8]).collect();
+    let len = capabilities.len() as u8;
+    let open =
+        [&[4, 0xfd, 0xe8, 0x0e, 0x10, 192, 0, 2, 2, len + 2, 2, len][..], &capabilities].concat();
     let attempt = || -> Result<TcpStream> {
         let mut stream = sender.enter(|| TcpStream::connect("192.0.2.1:179"))?;
         stream.set_read_timeout(Some(Duration::from_secs(5)))?;
@@ -152,10 +151,11 @@ fn vpe(feed: &[u8]) -> Result<Run> {
         serde_json::from_slice::<Value>(&host.try_vpe(&["status", "--json"]).stdout)
             .unwrap_or_default()
     };
-    let ([_, seconds], _open) = race(session(&sender)?, feed, Duration::from_millis(50), || {
-        let status = status();
-        status["routes"] == ROUTES && status["forwarding"] == true
-    })?;
+    let ([_, seconds], _open) =
+        race(session(&sender, &[[0, 1, 128]])?, feed, Duration::from_millis(50), || {
+            let status = status();
+            status["routes"] == ROUTES && status["forwarding"] == true
+        })?;
 
     let (wire, socket) = (bed.wire(1), udp_socket(&guest, 0));
     let samples: Vec<u32> = (0..ROUTES).rev().step_by(997).collect();
@@ -212,7 +212,7 @@ fn peer(feed: &[u8], frr: bool) -> Result<Run> {
     };
     // GoBGP walks its table to count it, so it is asked less often.
     let ([seconds, _], _open) = race(
-        session(&sender)?,
+        session(&sender, &[[0, 1, 128]])?,
         feed,
         Duration::from_millis(if frr { 100 } else { 1000 }),
         received,

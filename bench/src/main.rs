@@ -5,6 +5,7 @@ mod feed;
 mod frames;
 mod planning;
 mod rig;
+mod slicing;
 
 use std::time::Duration;
 
@@ -30,6 +31,9 @@ struct Arguments {
     /// Measure how soon a million routes from BGP forward, beside GoBGP and FRR
     #[arg(long, conflicts_with = "planning")]
     bgp: bool,
+    /// Measure how soon the paths of a slice follow the underlay
+    #[arg(long, conflicts_with_all = ["planning", "bgp"])]
+    slices: bool,
     #[arg(long)]
     json: bool,
 }
@@ -44,6 +48,9 @@ fn main() -> Result<()> {
     let arguments = Arguments::parse();
     if arguments.planning {
         return planning::run(arguments.json);
+    }
+    if arguments.slices {
+        return slicing::run(arguments.json);
     }
     if arguments.bgp {
         return feed::run(arguments.json);

@@ -16,6 +16,10 @@ pub const MAX_VRF_HOPS: u32 = 8;
 pub const RULE_WORDS: usize = 16;
 pub const MAX_RULES: usize = 64 * RULE_WORDS;
 pub const MAX_PATHS: usize = 8;
+pub const MAX_SEGMENTS: usize = 8;
+pub const MAX_LANES: u32 = 16;
+/// One for each DSCP.
+pub const MAX_CLASSES: u32 = 64;
 pub const FLOW_WAYS: usize = 8;
 pub const INTERFACE_BUCKETS: u32 = 4096;
 pub const FRAGMENT_BUCKETS: u32 = 4096;
@@ -75,6 +79,7 @@ impl Config {
     pub const ANY_MAC: u16 = 1 << 3;
     pub const WORKERS: u16 = 1 << 4;
     pub const CLAMP_MSS: u16 = 1 << 5;
+    pub const BARE_MPLS: u16 = 1 << 6;
 
     #[inline(always)]
     pub fn has(&self, flag: u16) -> bool {
@@ -116,6 +121,10 @@ impl Target {
     /// The MAC that an address has in a layer-2 VRF, held in a [`Remote`].
     pub const STATION: u32 = 6;
     pub const RULES: u32 = 7;
+    /// Only a label has these, which a trie has no room for: the head of its lanes, and a label
+    /// of this host's own that is only popped.
+    pub const TRANSIT: u32 = 8;
+    pub const POP: Self = Self::new(9, 0);
 
     #[inline(always)]
     pub const fn new(kind: u32, index: u32) -> Self {
@@ -351,6 +360,8 @@ pub struct Member {
     pub fingerprint: U32,
     /// A member stands by while one with a lower number can take the flow.
     pub priority: U32,
+    /// A bit for each DSCP that it refuses.
+    pub refused_dscp: U64,
 }
 
 pub mod encap {
@@ -359,6 +370,11 @@ pub mod encap {
     pub const VXLAN: u32 = 2;
     /// Added to one of the above when the guest's Ethernet header goes along.
     pub const BRIDGED: u32 = 4;
+    /// MPLS with no IP around it.
+    pub const BARE: u32 = 8;
+    /// The bits from here on count the labels above the lowest.
+    pub const PUSHED_SHIFT: u32 = 8;
+    pub const KIND: u32 = MPLS_GRE | VXLAN | BARE;
 }
 
 /// A next hop on another host.
@@ -369,6 +385,54 @@ pub struct Remote {
     pub label: U32,
     /// The inner destination MAC under VXLAN; zero for the gateway's.
     pub mac: U64,
+    /// The head of its lanes, plus one, if it has any. A head is a word of the steering table:
+    /// `first class << 32 | classes`.
+    pub steering: U32,
+}
+
+/// The lanes for some DSCPs.
+#[repr(C)]
+pub struct Class {
+    pub dscp: U64,
+    pub first: U32,
+    pub count: U16,
+    pub flags: U16,
+    /// Of its slice, plus one, for the packets that find no lane.
+    pub counters: U32,
+}
+
+impl Class {
+    /// With no lane up, it drops instead of using the ordinary tunnel.
+    pub const STRICT: u16 = 1;
+}
+
+/// A first router, and the labels for those after it.
+#[repr(C, align(64))]
+pub struct Lane {
+    pub destination: SharedAddress,
+    /// Has the adjacency, and may be to another address of that router.
+    pub tunnel: U32,
+    /// Of its slice, plus one.
+    pub counters: U32,
+    pub encapsulation: U16,
+    pub flags: U16,
+    pub depth: U16,
+    /// Outermost first.
+    pub labels: [U32; MAX_SEGMENTS],
+}
+
+impl Lane {
+    pub const IPV6: u16 = 1;
+    /// It is up only while its tunnel's far end is on the link.
+    pub const ADJACENT: u16 = 1 << 1;
+}
+
+#[repr(C, align(64))]
+pub struct SliceCounters {
+    pub packets: U64,
+    pub bytes: U64,
+    pub fallen_back: U64,
+    pub dropped: U64,
 }
 
 /// The way to one remote host, shared by all of its next hops.
@@ -380,6 +444,8 @@ pub struct Tunnel {
     /// Known to be unreachable, as opposed to not resolved yet: it leaves its groups.
     pub dead: U16,
     pub path_count: U16,
+    /// No router stands between.
+    pub on_link: U16,
     /// `fabric port << 48 | neighbour's MAC`, so that one store changes an adjacency.
     pub paths: [U64; MAX_PATHS],
 }
@@ -390,11 +456,14 @@ pub const fn overhead(encapsulation: u32, ipv6: bool) -> u32 {
     let ip = if ipv6 { wire::IPV6_LEN } else { wire::IPV4_LEN };
     let ethernet =
         if encapsulation & (encap::VXLAN | encap::BRIDGED) != 0 { wire::ETHERNET_LEN } else { 0 };
-    ip + ethernet
-        + match encapsulation & !encap::BRIDGED {
-            encap::MPLS_UDP => wire::UDP_LEN + wire::LABEL_LEN,
-            encap::MPLS_GRE => wire::GRE_LEN + wire::LABEL_LEN,
-            _ => wire::UDP_LEN + wire::VXLAN_LEN,
+    let pushed = wire::LABEL_LEN * (encapsulation >> encap::PUSHED_SHIFT);
+    ethernet
+        + pushed
+        + match encapsulation & encap::KIND {
+            encap::MPLS_UDP => ip + wire::UDP_LEN + wire::LABEL_LEN,
+            encap::MPLS_GRE => ip + wire::GRE_LEN + wire::LABEL_LEN,
+            encap::BARE => wire::LABEL_LEN,
+            _ => ip + wire::UDP_LEN + wire::VXLAN_LEN,
         }
 }
 

@@ -151,11 +151,21 @@ pub struct Meta {
     pub marked_tos: u8,
     /// The rate limit to charge, if `events` has [`Self::POLICED`].
     pub policer: u32,
+
+    /// For a label stack: its lane, its lowest entry, and how many stand above that.
+    pub lane: u32,
+    pub label: u32,
+    pub pushed: u32,
+    /// The counters of its slice, plus one, if `events` has [`Self::SLICED`].
+    pub slice: u32,
 }
 
 impl Meta {
-    /// A bit of `events` that is no [`Event`], so that other packets pay for no further test.
+    /// Bits of `events` that are no [`Event`]s, so that other packets pay for no further test.
     pub const POLICED: u32 = 1 << 31;
+    pub const SLICED: u32 = 1 << 30;
+    /// Its slice has no lane that is up.
+    pub const OFF_SLICE: u32 = 1 << 29;
 
     /// The trie in `vrf`, and the key in it, for the packet or for its reply.
     #[inline(always)]

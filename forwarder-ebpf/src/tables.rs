@@ -2,7 +2,7 @@
 
 use crate::layout::Target;
 use crate::meta::Meta;
-use crate::pipeline::{classify, ecmp, filter, flows, fragments};
+use crate::pipeline::{classify, ecmp, filter, flows, fragments, segments};
 use crate::wire::Address;
 
 /// The one list of tables. Calls `$action! { accessor, MAP_NAME, Entry; ... }`.
@@ -22,6 +22,10 @@ macro_rules! for_each_table {
             member, MEMBERS, $crate::layout::Member;
             remote, REMOTES, $crate::layout::Remote;
             tunnel, TUNNELS, $crate::layout::Tunnel;
+            steering, STEERING, $crate::word::U64;
+            class, CLASSES, $crate::layout::Class;
+            lane, LANES, $crate::layout::Lane;
+            slice_counters, SLICE_COUNTERS, $crate::layout::SliceCounters;
             flow_tags, FLOW_TAGS, $crate::layout::FlowTags;
             flow_entry, FLOWS, $crate::layout::FlowEntry;
             flow_count, FLOW_COUNTS, $crate::word::U64;
@@ -71,6 +75,8 @@ macro_rules! for_each_stage {
             Pin, vpe_pin;
             RecordArrival, vpe_record_arrival;
             PinReply, vpe_pin_reply;
+            Steer, vpe_steer;
+            PickLane, vpe_pick_lane;
             MatchFragment, vpe_match_fragment;
         }
     };
@@ -105,6 +111,8 @@ impl Stage {
             Self::Pin => flows::pin(tables, meta, argument),
             Self::RecordArrival => flows::record_arrival(tables, meta, argument),
             Self::PinReply => flows::pin_reply(tables, meta, argument),
+            Self::Steer => segments::steer(tables, meta, argument),
+            Self::PickLane => segments::pick_lane(tables, meta, argument),
             Self::MatchFragment => fragments::match_up(tables, meta),
         }
         .unwrap_or(NOTHING)

@@ -31,7 +31,7 @@ catalogue! {
         BadIpHeader = 2, "bad-ip-header", "The IP version, a length or the header checksum is wrong.";
         BadTunnelHeader = 3, "bad-tunnel-header", "The UDP, GRE or VXLAN header is not valid.";
         BadTunnelChecksum = 4, "bad-tunnel-checksum", "The UDP or GRE checksum is wrong.";
-        BadLabelStack = 5, "bad-label-stack", "The stack is not one label with optional explicit nulls.";
+        BadLabelStack = 5, "bad-label-stack", "The stack is not one VPN label with optional explicit nulls, or a transit label is the last.";
         TunnelFragment = 6, "tunnel-fragment", "The tunnel packet was fragmented in the underlay.";
         UnknownPeer = 7, "unknown-peer", "The tunnel's source is not in host.peers.";
         UnknownLabel = 8, "unknown-label", "No VRF or port has the label.";
@@ -60,6 +60,7 @@ catalogue! {
         NotFlooded = 31, "not-flooded", "A broadcast or multicast frame beyond the rate limit, or with no agent to copy it.";
         Filtered = 32, "filtered", "A flowspec rule discards it.";
         RateLimited = 33, "rate-limited", "It is beyond the rate of a flowspec rule.";
+        NoSegmentPath = 34, "no-segment-path", "A strict slice has no path to the remote host, or the first router of its segments is out of reach.";
     }
 }
 

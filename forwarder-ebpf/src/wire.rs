@@ -8,6 +8,7 @@ pub const UDP_LEN: u32 = 8;
 pub const GRE_LEN: u32 = 4;
 pub const LABEL_LEN: u32 = 4;
 pub const VXLAN_LEN: u32 = 8;
+pub const BOTTOM_OF_STACK: u32 = 0x100;
 
 /// The largest frame that is forwarded whole: MTU 9216 with room for a tunnel and tags.
 pub const MAX_FRAME: u32 = 9728;

@@ -26,6 +26,8 @@ const STATE_MESSAGES: &[&str] = &[
     "Policy",
     "Reoriginate",
     "PortPeer",
+    "Transit",
+    "TransitNext",
 ];
 
 fn main() -> ExitCode {

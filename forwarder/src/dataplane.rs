@@ -96,7 +96,7 @@ impl Dataplane {
         }
         let paths: Vec<_> =
             site.fabric().iter().cloned().zip(Mac::new(Self::IMAGINED_MAC)).collect();
-        let adjacency = Adjacency { paths, mtu, dead: false };
+        let adjacency = Adjacency { paths, mtu, dead: false, on_link: true };
         self.writer.tunnels().for_each(|remote| self.writer.set_adjacency(remote, &adjacency));
         self.writer.set_flag(Config::ANY_MAC, true);
         Ok(interfaces)

@@ -20,6 +20,7 @@ mod pipeline_tests;
 mod plan;
 mod replay;
 mod routing;
+mod slices;
 mod state;
 mod tables;
 #[cfg(test)]

@@ -85,8 +85,14 @@ pub struct Stream {
 
 impl Stream {
     pub fn start(from: &Namespace, to: &Namespace, address: IpAddr) -> Self {
+        Self::marked(from, to, address, 0)
+    }
+
+    /// Over IPv4, with this DSCP.
+    pub fn marked(from: &Namespace, to: &Namespace, address: IpAddr, dscp: u32) -> Self {
         let (socket, receiver, stop) =
             (udp_socket(from, 0), udp_socket(to, 0), Arc::new(AtomicBool::new(false)));
+        socket2::SockRef::from(&socket).set_tos_v4(dscp << 2).unwrap();
         let (target, stopped) =
             (SocketAddr::new(address, receiver.local_addr().unwrap().port()), Arc::clone(&stop));
         let sender = std::thread::spawn(move || {

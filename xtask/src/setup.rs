@@ -34,6 +34,7 @@ const TEST_TOOLS: &[(&str, &str)] = &[
     ("depmod", "kmod"),
     ("openssl", "openssl"),
     ("exabgp", "exabgp"),
+    ("bird", "bird2"),
 ];
 
 /// Other users' PATH lacks the administrator's folders.

@@ -27,6 +27,9 @@ pub fn count(tables: &impl Tables, lane: u32, meta: &Meta, verdict: Verdict) -> 
         if meta.events & Meta::POLICED != 0 && verdict == Verdict::SEND {
             super::filter::charge(tables, meta);
         }
+        if meta.events & Meta::SLICED != 0 {
+            super::segments::count(tables, meta, verdict);
+        }
         for (bit, counter) in tables.counters(lane)?.events.iter().enumerate() {
             counter.add(u64::from(meta.events >> bit & 1));
         }

@@ -3,12 +3,14 @@
 use super::{Context, Link, entry, parse, routable};
 use crate::checksum;
 use crate::layout::{Config, Target, encap};
-use crate::meta::fragment;
+use crate::meta::{Ip, fragment};
 use crate::packet::Packet;
 use crate::tables::Tables;
 use crate::trie::root;
 use crate::verdict::{Reason, Step, Verdict};
-use crate::wire::{ETHERNET_LEN, GRE_LEN, LABEL_LEN, UDP_LEN, VXLAN_LEN, ether, protocol, same};
+use crate::wire::{
+    BOTTOM_OF_STACK, ETHERNET_LEN, GRE_LEN, LABEL_LEN, UDP_LEN, VXLAN_LEN, ether, protocol, same,
+};
 
 const MAX_LABELS: u32 = 4;
 const IPV4_EXPLICIT_NULL: u32 = 0;
@@ -35,6 +37,25 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
             return Err(Verdict::WORKER);
         }
         self.meta.tunnelled = 1;
+        if P::COMMON || encapsulation != encap::BARE {
+            self.check_outer()?;
+        }
+        // From here `meta.ip.start` is the cursor.
+        if P::COMMON && encapsulation == encap::MPLS_GRE {
+            // A copy of what follows for each header length keeps the offsets constant.
+            self.open_gre()?;
+            return self.unwrap(encapsulation);
+        }
+        match encapsulation {
+            encap::BARE if !P::COMMON => self.meta.ip.start = link.payload,
+            encap::MPLS_GRE => self.open_gre()?,
+            _ => self.open_udp()?,
+        }
+        self.unwrap(encapsulation)
+    }
+
+    #[inline(always)]
+    fn check_outer(&self) -> Step {
         let outer = &self.meta.outer;
         parse::verify(self.packet, outer, self.meta.in_len)?;
         if outer.fragment != fragment::WHOLE {
@@ -45,15 +66,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         {
             return Err(Reason::UnknownPeer.into());
         }
-
-        // From here `meta.ip.start` is the cursor.
-        if P::COMMON && encapsulation == encap::MPLS_GRE {
-            // A copy of what follows for each header length keeps the offsets constant.
-            self.open_gre()?;
-            return self.unwrap(encapsulation);
-        }
-        if encapsulation == encap::MPLS_GRE { self.open_gre() } else { self.open_udp() }?;
-        self.unwrap(encapsulation)
+        Ok(())
     }
 
     #[inline(always)]
@@ -62,6 +75,9 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         if encapsulation == encap::VXLAN { self.read_vni() } else { self.read_labels() }?;
         P::merge_paths(self.meta);
 
+        if self.in_transit() {
+            return Ok(());
+        }
         let (start, limit) = (self.meta.ip.start, self.meta.outer.end);
         if self.bridged() {
             self.parse_tunnelled_frame(if encapsulation == encap::VXLAN {
@@ -93,12 +109,23 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     fn recognise(&mut self, link: Link<'_>) -> Option<u32> {
         let ipv6 = link.kind == ether::IPV6;
         let mac = self.packet.window::<8>(0)?.get64::<0>() >> 16;
-        if !(ipv6 || link.kind == ether::IPV4)
+        let bare = !P::COMMON && link.kind == ether::MPLS && self.config.has(Config::BARE_MPLS);
+        if !(ipv6 || link.kind == ether::IPV4 || bare)
             || (mac != link.port.own_mac.get() && !self.config.has(Config::ANY_MAC))
         {
             return None;
         }
         let outer = &mut self.meta.outer;
+        if bare {
+            *outer = Ip {
+                start: link.payload,
+                payload: link.payload,
+                end: self.meta.in_len,
+                ttl: u8::MAX,
+                ..Ip::default()
+            };
+            return Some(encap::BARE);
+        }
         parse::ip(self.packet, link.payload, ipv6, outer).ok()?;
         let address = self.config.address(outer.is_ipv6());
         if !same(outer.destination, address)
@@ -177,17 +204,22 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
                 return Err(Reason::Truncated.into());
             }
             let word = self.packet.header::<4>(at)?.get32::<0>();
-            P::expect_common(word & 0x100 != 0)?;
+            P::expect_common(word & BOTTOM_OF_STACK != 0)?;
             self.meta.ip.start = at + LABEL_LEN;
             if !matches!(word >> 12, IPV4_EXPLICIT_NULL | IPV6_EXPLICIT_NULL) {
                 if label != IPV4_EXPLICIT_NULL {
                     break;
                 }
-                label = word >> 12;
+                let target = if P::COMMON { Target::NONE } else { self.label_target(word >> 12)? };
+                if target.kind() == Target::TRANSIT {
+                    return self.enter_transit(word, target);
+                } else if target != Target::POP {
+                    label = word >> 12;
+                }
             }
-            if word & 0x100 != 0 {
-                let pair = entry(self.tables.label_pair(label / 2))?;
-                let target = Target(entry(pair.0.get(label as usize & 1))?.get());
+            if word & BOTTOM_OF_STACK != 0 {
+                let target = self.label_target(label)?;
+                P::expect_common(target.kind() < Target::TRANSIT)?;
                 if target == Target::NONE {
                     return Err(Reason::UnknownLabel.into());
                 }
@@ -196,6 +228,12 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
             P::merge_paths(self.meta);
         }
         Err(Reason::BadLabelStack.into())
+    }
+
+    #[inline(always)]
+    fn label_target(&self, label: u32) -> Step<Target> {
+        let pair = entry(self.tables.label_pair(label / 2))?;
+        Ok(Target(entry(pair.0.get(label as usize & 1))?.get()))
     }
 
     #[inline(always)]

@@ -6,7 +6,7 @@
 //! table: it is passed over.
 
 use crate::hash::{self, field};
-use crate::layout::{MAX_MEMBERS, Port, Target};
+use crate::layout::{MAX_MEMBERS, Member, Port, Target};
 use crate::meta::{Auction, Meta};
 use crate::tables::{NOTHING, Stage, Tables};
 use crate::wire::same;
@@ -44,10 +44,19 @@ pub fn bid(tables: &impl Tables, meta: &mut Meta, position: u32) -> Option<u32> 
     } else {
         hash::outbids(cost, weight, best.cost, best.weight)
     };
-    if leads && eligible(tables, meta, Target(member.target.get()), true) {
+    if leads
+        && takes_dscp(member, meta)
+        && eligible(tables, meta, Target(member.target.get()), true)
+    {
         meta.auction = Auction { winner: position, cost, weight, priority, ..meta.auction };
     }
     Some(0)
+}
+
+/// A reply is pinned to where its flow came from, whatever its DSCP will be.
+#[inline(always)]
+pub fn takes_dscp(member: &Member, meta: &Meta) -> bool {
+    meta.backwards != 0 || member.refused_dscp.get() >> (meta.ip.tos >> 2) & 1 == 0
 }
 
 /// Whether `target` is alive and, when `meta.backwards`, is where the packet came from.

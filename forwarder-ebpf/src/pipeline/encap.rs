@@ -3,15 +3,14 @@
 
 use super::{Context, entry};
 use crate::checksum;
-use crate::layout::{Config, MAX_PATHS, Remote, Tunnel, encap, overhead};
-use crate::packet::{NewTunnel, Packet};
+use crate::layout::{Config, MAX_PATHS, Remote, SharedAddress, Tunnel, encap, overhead};
+use crate::packet::{NewTunnel, Packet, Window};
 use crate::tables::Tables;
 use crate::verdict::{Reason, Step, Verdict};
-use crate::wire::{ETHERNET_LEN, IPV4_LEN, IPV6_LEN, MAC_MASK, ether, protocol};
+use crate::wire::{BOTTOM_OF_STACK, ETHERNET_LEN, IPV4_LEN, IPV6_LEN, MAC_MASK, ether, protocol};
 
 const OUTER_TTL: u32 = 64;
 const DONT_FRAGMENT: u32 = 0x4000;
-const BOTTOM_OF_STACK: u32 = 0x100;
 const VXLAN_HAS_VNI: u32 = 0x0800_0000;
 /// The source port keeps to the dynamic range, which leaves it 14 bits of the hash.
 const DYNAMIC_PORTS: u16 = 0xc000;
@@ -19,15 +18,49 @@ const DYNAMIC_PORTS: u16 = 0xc000;
 impl<T: Tables, P: Packet> Context<'_, T, P> {
     #[inline(always)]
     pub(super) fn encapsulate(&mut self, index: u32) -> Step {
+        if !P::COMMON {
+            let mut head = index.wrapping_add(1);
+            if !self.in_transit() {
+                let remote = entry(self.tables.remote(index))?;
+                (head, self.meta.label) = (remote.steering.get(), remote.label.get() & 0xf_ffff);
+            }
+            if let Some(head) = head.checked_sub(1) {
+                self.try_lanes(head)?;
+            }
+            if self.in_transit() {
+                return Err(Reason::NoUnderlayPath.into());
+            }
+            P::merge_paths(self.meta);
+        }
         let remote = entry(self.tables.remote(index))?;
+        P::expect_common(remote.steering.get() == 0)?;
         let tunnel = entry(self.tables.tunnel(remote.tunnel.get()))?;
         let bridged = if self.bridged() { encap::BRIDGED } else { 0 };
         let kind = NewTunnel {
             encapsulation: remote.label.get() >> 24 | bridged,
             ipv6: tunnel.ipv6.get() != 0,
         };
-        let overhead = overhead(kind.encapsulation, kind.ipv6);
+        let path = self.make_room(tunnel, kind)?;
+        let fabric = entry(self.tables.port(self.meta.out_port))?;
+        let ether_type = if kind.ipv6 { ether::IPV6 } else { ether::IPV4 };
+        self.packet.write_ethernet(0, path & MAC_MASK, fabric.own_mac.get(), ether_type)?;
+        self.update_inner()?;
+        self.clamp_mss(self.meta.mtu);
+        if kind.ipv6 {
+            self.write_ipv6(&tunnel.remote, kind.encapsulation)?;
+            self.write_tunnel(remote, kind.encapsulation, ETHERNET_LEN + IPV6_LEN)?;
+        } else {
+            self.write_ipv4(&tunnel.remote, kind.encapsulation)?;
+            self.write_tunnel(remote, kind.encapsulation, ETHERNET_LEN + IPV4_LEN)?;
+        }
+        P::merge_paths(self.meta);
+        if self.wants_udp_checksum(kind) { self.write_udp_checksum(&tunnel.remote) } else { Ok(()) }
+    }
 
+    /// Chooses the adjacency, checks the size, and makes room for the headers. Returns the path.
+    #[inline(always)]
+    pub(super) fn make_room(&mut self, tunnel: &Tunnel, kind: NewTunnel) -> Step<u64> {
+        let overhead = overhead(kind.encapsulation, kind.ipv6);
         let paths = u64::from(tunnel.path_count.get());
         if paths == 0 {
             return Err(Reason::NoUnderlayPath.into());
@@ -35,9 +68,12 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         let choice = ((self.meta.flow_hash() >> 32) * paths) >> 32;
         let path = entry(tunnel.paths.get(choice as usize % MAX_PATHS))?.get();
         self.meta.out_port = (path >> 48) as u32;
-        let fabric = entry(self.tables.port(self.meta.out_port))?;
 
         self.meta.mtu = u32::from(tunnel.mtu.get()).saturating_sub(overhead);
+        // A transit router has no VRF to send an error in.
+        if self.in_transit() && self.meta.ip.size() > self.meta.mtu {
+            return Err(Reason::TooBig.into());
+        }
         self.check_size(self.meta.mtu)?;
         self.meta.out_len = ETHERNET_LEN + overhead + self.meta.ip.size();
         // The outer checksum covers the inner one, which must be final first.
@@ -46,37 +82,30 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         {
             return Err(Verdict::DEFER);
         }
-
         self.reframe(self.meta.ip.start, Some(kind), kind.ipv6)?;
-        let ether_type = if kind.ipv6 { ether::IPV6 } else { ether::IPV4 };
-        self.packet.write_ethernet(0, path & MAC_MASK, fabric.own_mac.get(), ether_type)?;
-        self.update_inner()?;
-        self.clamp_mss(self.meta.mtu);
-        if kind.ipv6 {
-            self.write_ipv6(tunnel, kind.encapsulation)?;
-            self.write_tunnel(remote, kind.encapsulation, ETHERNET_LEN + IPV6_LEN)?;
-        } else {
-            self.write_ipv4(tunnel, kind.encapsulation)?;
-            self.write_tunnel(remote, kind.encapsulation, ETHERNET_LEN + IPV4_LEN)?;
-        }
-        P::merge_paths(self.meta);
-        if self.wants_udp_checksum(kind) { self.write_udp_checksum(tunnel) } else { Ok(()) }
+        Ok(path)
     }
 
     #[inline(always)]
-    fn wants_udp_checksum(&self, kind: NewTunnel) -> bool {
+    pub(super) fn write_udp<const N: usize>(&self, header: &Window<'_, N>, port: u16, at: u32) {
+        header.set32::<0>(u32::from(self.meta.hash as u16 | DYNAMIC_PORTS) << 16 | u32::from(port));
+        header.set32::<4>((self.meta.out_len - at) << 16);
+    }
+
+    #[inline(always)]
+    pub(super) fn wants_udp_checksum(&self, kind: NewTunnel) -> bool {
         kind.ipv6
-            && kind.encapsulation & encap::MPLS_GRE == 0
+            && kind.encapsulation & (encap::MPLS_GRE | encap::BARE) == 0
             && !self.config.has(Config::ZERO_CHECKSUM)
     }
 
     /// DSCP and ECN are copied outwards: the normal mode of RFC 6040.
     #[inline(always)]
-    fn write_ipv4(&self, tunnel: &Tunnel, encapsulation: u32) -> Step {
+    pub(super) fn write_ipv4(&self, remote: &SharedAddress, encapsulation: u32) -> Step {
         let first =
             0x45 << 24 | u32::from(self.meta.ip.tos) << 16 | (self.meta.out_len - ETHERNET_LEN);
         let third = self.outer_ttl() << 24 | transport(encapsulation) << 16;
-        let addresses = self.config.address(false)[0] | tunnel.remote.get()[0] >> 32;
+        let addresses = self.config.address(false)[0] | remote.get()[0] >> 32;
         let sum = u64::from(first) + u64::from(DONT_FRAGMENT + third) + checksum::halves(addresses);
         let header = self.packet.header::<20>(ETHERNET_LEN)?;
         header.set64::<0>(u64::from(first) << 32 | u64::from(DONT_FRAGMENT));
@@ -87,7 +116,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
 
     /// The flow label gives GRE the entropy that UDP has in its source port (RFC 6438).
     #[inline(always)]
-    fn write_ipv6(&self, tunnel: &Tunnel, encapsulation: u32) -> Step {
+    pub(super) fn write_ipv6(&self, remote: &SharedAddress, encapsulation: u32) -> Step {
         let flow_label = (self.meta.hash >> 12) as u32 & 0xf_ffff;
         let len = self.meta.out_len - ETHERNET_LEN - IPV6_LEN;
         let header = self.packet.header::<40>(ETHERNET_LEN)?;
@@ -96,7 +125,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         let source = self.config.address(true);
         header.set64::<8>(source[0]);
         header.set64::<16>(source[1]);
-        let destination = tunnel.remote.get();
+        let destination = remote.get();
         header.set64::<24>(destination[0]);
         header.set64::<32>(destination[1]);
         Ok(())
@@ -127,10 +156,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         let vxlan = encapsulation & encap::VXLAN != 0;
         let port = if vxlan { &self.config.vxlan_port } else { &self.config.udp_ports[0] };
         let header = self.packet.header::<16>(at)?;
-        header.set32::<0>(
-            u32::from(self.meta.hash as u16 | DYNAMIC_PORTS) << 16 | u32::from(port.get()),
-        );
-        header.set32::<4>((self.meta.out_len - at) << 16);
+        self.write_udp(&header, port.get(), at);
         if !vxlan {
             header.set32::<8>(stack_entry);
             return Ok(());
@@ -150,16 +176,12 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     }
 
     #[inline(always)]
-    fn write_udp_checksum(&self, tunnel: &Tunnel) -> Step {
+    pub(super) fn write_udp_checksum(&self, remote: &SharedAddress) -> Step {
         let at = ETHERNET_LEN + IPV6_LEN;
         let len = self.meta.out_len - at;
         let payload = self.packet.sum(at, len).ok_or(Reason::NoRoom)?;
-        let pseudo = checksum::pseudo_header(
-            self.config.address(true),
-            tunnel.remote.get(),
-            protocol::UDP,
-            len,
-        );
+        let pseudo =
+            checksum::pseudo_header(self.config.address(true), remote.get(), protocol::UDP, len);
         let sum = checksum::finish(pseudo + u64::from(payload));
         // Zero would mean that there is no checksum.
         self.packet.header::<8>(at)?.set16::<6>(if sum == 0 { 0xffff } else { sum });

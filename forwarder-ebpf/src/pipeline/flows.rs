@@ -6,7 +6,7 @@
 //! A flow may lie in either of two buckets. Its tag holds its deadline, so the datapath reuses
 //! expired entries without the agent. A live entry is never evicted.
 
-use super::ecmp::eligible;
+use super::ecmp::{eligible, takes_dscp};
 use crate::hash::mix;
 use crate::layout::{
     Config, FLOW_WAYS, FlowEntry, FlowKey, Group, MAX_MEMBERS, MAX_VRF_HOPS, Target, ticks,
@@ -172,7 +172,8 @@ fn pinned(tables: &impl Tables, meta: &mut Meta, index: u32) -> Option<u32> {
         member = tables.member(meta.first_member.wrapping_add(position));
         point(tables, meta, entry, position)?;
     }
-    eligible(tables, meta, Target(member?.target.get()), false).then_some(position)
+    (takes_dscp(member?, meta) && eligible(tables, meta, Target(member?.target.get()), false))
+        .then_some(position)
 }
 
 #[inline(always)]

@@ -16,6 +16,7 @@ mod mss;
 mod neighbour;
 mod parse;
 mod route;
+pub mod segments;
 
 pub use self::route::routable;
 use crate::layout::{Config, InterfaceBucket, Port, Target};
@@ -185,6 +186,16 @@ impl<'a, T: Tables, P: Packet> Context<'a, T, P> {
     #[inline(always)]
     fn forward(&mut self) -> Step {
         P::merge_paths(self.meta);
+        let target = if self.in_transit() { self.meta.entry } else { self.route_and_check()? };
+        if target.kind() == Target::PORT {
+            self.deliver(target.index())
+        } else {
+            self.encapsulate(target.index())
+        }
+    }
+
+    #[inline(always)]
+    fn route_and_check(&mut self) -> Step<Target> {
         let target = self.route()?;
         P::merge_paths(self.meta);
         if self.bridged() {
@@ -198,10 +209,6 @@ impl<'a, T: Tables, P: Packet> Context<'a, T, P> {
         } else if self.meta.ip.ttl <= 1 {
             return Err(Verdict::exception(Reason::TtlExpired));
         }
-        if target.kind() == Target::PORT {
-            self.deliver(target.index())
-        } else {
-            self.encapsulate(target.index())
-        }
+        Ok(target)
     }
 }

@@ -188,9 +188,10 @@ fn tunnel_flags(tunnel: NewTunnel) -> u64 {
     let network =
         if tunnel.ipv6 { BPF_F_ADJ_ROOM_ENCAP_L3_IPV6 } else { BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 };
     let frame = if tunnel.encapsulation & encap::BRIDGED != 0 { ETHERNET_LEN } else { 0 };
-    let (transport, link) = match tunnel.encapsulation & !encap::BRIDGED {
-        encap::MPLS_UDP => (BPF_F_ADJ_ROOM_ENCAP_L4_UDP, LABEL_LEN + frame),
-        encap::MPLS_GRE => (BPF_F_ADJ_ROOM_ENCAP_L4_GRE, LABEL_LEN + frame),
+    let labels = LABEL_LEN * (1 + (tunnel.encapsulation >> encap::PUSHED_SHIFT));
+    let (transport, link) = match tunnel.encapsulation & encap::KIND {
+        encap::MPLS_UDP => (BPF_F_ADJ_ROOM_ENCAP_L4_UDP, labels + frame),
+        encap::MPLS_GRE => (BPF_F_ADJ_ROOM_ENCAP_L4_GRE, labels + frame),
         _ => (BPF_F_ADJ_ROOM_ENCAP_L4_UDP | BPF_F_ADJ_ROOM_ENCAP_L2_ETH, ETHERNET_LEN),
     };
     u64::from(network | transport) | bpf_f_adj_room_encap_l2(link.into())
@@ -224,6 +225,8 @@ impl Packet for Skb {
         let same_family = self.fields().protocol
             == u32::from(if ipv6 { ether::IPV6 } else { ether::IPV4 }.to_be());
         match tunnel {
+            // The kernel would not segment or finish a packet under bare labels.
+            Some(tunnel) if tunnel.encapsulation & encap::BARE != 0 => Err(Verdict::DEFER),
             // The kernel cannot describe one tunnel being swapped for another.
             Some(tunnel)
                 if change as u32

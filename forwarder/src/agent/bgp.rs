@@ -106,6 +106,10 @@ impl Bgp {
         })
     }
 
+    pub fn pe(&self) -> Option<&Pe> {
+        self.pe.as_ref()
+    }
+
     pub fn is_relearning(&self) -> bool {
         self.relearning.is_some()
     }

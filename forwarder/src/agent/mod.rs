@@ -5,6 +5,7 @@ mod maintenance;
 mod ports;
 mod report;
 pub mod run;
+mod slices;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -92,7 +93,7 @@ impl Agent {
         let sizes = Sizes::new(&capacity, cpus + 1 + xsk::MAX_WORKERS.min(cpus));
 
         let (previous, saved) = (pins::open(folders)?, bgp::Saved::load(folders)?);
-        let adopt = previous.as_ref().is_some_and(|previous| can_adopt(&previous.sizes, &sizes));
+        let adopt = previous.is_some() && can_adopt(folders, &sizes);
         if previous.is_some() && !adopt {
             tracing::warn!(
                 "the capacity or the number of CPUs has changed, so flows and counters start afresh"
@@ -231,7 +232,7 @@ impl Agent {
             if self.findings.dead.contains(remote) {
                 tunnel.reach = Reach::BfdDown;
             }
-            writer.set_adjacency(*remote, &tunnel.adjacency());
+            writer.set_adjacency(*remote, &tunnel.adjacency(*remote));
         }
         for (remote, tunnel) in differences(&self.tunnels, &tunnels) {
             let reach = tunnel.map(|tunnel| tunnel.reach);

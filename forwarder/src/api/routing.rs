@@ -11,6 +11,12 @@ use crate::proto::{self, ListRequest};
 impl Routing for Service {
     type ListBgpRoutesStream = Items<proto::BgpRoute>;
 
+    type ListSlicesStream = Items<proto::SliceStatus>;
+
+    async fn list_slices(&self, request: Request<ListRequest>) -> Answer<Self::ListSlicesStream> {
+        self.list(request, Agent::slice_statuses, |_, status| Some(status)).await
+    }
+
     async fn get_bgp(&self, _: Request<proto::GetBgpRequest>) -> Answer<proto::BgpStatus> {
         self.with(|agent| Ok(agent.bgp_status())).await.map(Response::new)
     }

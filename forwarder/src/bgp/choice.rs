@@ -90,7 +90,10 @@ pub fn remote(nlri: &Nlri, path: &Path, routed: bool, default: Encap) -> Result<
     };
     let address = unicast(address.ok_or("it has no next hop")?)
         .map_err(|cause| format!("its next hop {cause}"))?;
-    Ok(Remote { address, header })
+    let colors = attributes.extended().filter_map(|community| {
+        if let Community::Color(color) = community { Some(color) } else { None }
+    });
+    Ok(Remote { colors: colors.take(64).collect(), ..Remote::new(address, header) })
 }
 
 /// A path that could be used, and where it leads.
@@ -239,6 +242,7 @@ pub fn multipath(members: &[(&Attributes, Hop, u32)], sticky: bool) -> Paths {
                 // Two members with one order would make the same bids.
                 order: order.filter(|_| via.iter().all(|earlier| earlier.order != order)),
                 weight,
+                dscp: 0,
                 priority: if source_bias {
                     2 * rank + u32::from(matches!(hop, Hop::Remote(_)))
                 } else {

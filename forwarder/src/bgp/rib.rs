@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ahash::AHashSet;
 
-use super::wire::{Attributes, Evpn, Labels, Membership, Nlri};
+use super::wire::{Attributes, Evpn, Labels, LinkState, Membership, Nlri};
 use crate::state::bgp::Family;
 use crate::state::types::{Destination, Mac, Prefix};
 use crate::state::vpn::Rd;
@@ -172,6 +172,13 @@ impl Rib {
             }
         });
         all.filter(move |(from, _)| *from == peer).map(|(_, membership)| membership)
+    }
+
+    /// The routes of BGP-LS, or of BGP-LS-VPN.
+    pub fn link_states(&self, vpn: bool) -> impl Iterator<Item = (&Key, &Path)> {
+        let first = LinkState { rd: vpn.then_some(Rd(0)), kind: 0, body: Vec::new() };
+        self.from(Nlri::LinkState(Arc::new(first)))
+            .take_while(move |(key, _)| key.nlri.rd().is_some() == vpn)
     }
 
     pub fn all_unicast(&self) -> impl Iterator<Item = (&Key, &Path)> {

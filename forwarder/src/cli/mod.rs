@@ -6,6 +6,7 @@ mod offline;
 mod plan;
 mod show;
 mod show_bgp;
+mod show_slices;
 pub mod table;
 
 use std::io::{ErrorKind, IsTerminal};

@@ -116,7 +116,7 @@ pub async fn plan(arguments: Arguments) -> Result<()> {
             &serde_json::json!({ "proven": true, "hosts": reports, "removed_hosts": departed }),
         )?);
     }
-    say!("{}", describe::chains(&intent))?;
+    say!("{}{}", describe::chains(&intent), describe::slices(&intent))?;
     for host in reports {
         let size = [(host.vrfs, "VRF"), (host.ports, "port"), (host.routes, "route")]
             .map(|(count, noun)| plural(count, noun));

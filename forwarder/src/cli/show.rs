@@ -29,6 +29,8 @@ enum Table {
     Drops,
     /// The BGP peers, and why each of their routes was or was not imported
     Bgp,
+    /// The BGP-LS filters that VRFs import, with their paths and counters
+    Slices,
 }
 
 #[derive(clap::Args)]
@@ -227,6 +229,10 @@ pub async fn show(
                 json,
             )
             .await
+        }
+        Table::Slices => {
+            let answer = connect_routing(&folders.socket()).await?.list_slices(request).await;
+            print(answer, json, super::show_slices::HEADING, super::show_slices::row).await
         }
         Table::Drops => {
             ensure!(request.vrf.is_none(), "drops are counted for the whole host, not by VRF");

@@ -8,15 +8,16 @@ use std::time::Instant;
 use anyhow::Result;
 use tokio::sync::mpsc::Receiver;
 
+use super::slices::Publisher;
 use crate::bgp::choice::{self, Candidate};
 use crate::bgp::rib::{self, Key, LOCAL, Path};
 use crate::bgp::speaker::{Identity, News, PeerName, Speaker};
 use crate::bgp::transport::{Config, Transport};
 use crate::bgp::wire::community::Community;
 use crate::bgp::wire::{Attributes, Evpn, Labels, Nlri};
-use crate::intent::{External, Intent};
+use crate::intent::{External, Intent, Link};
 use crate::plan::Learnt;
-use crate::state::bgp::Bgp;
+use crate::state::bgp::{Bgp, Family};
 use crate::state::model::{Encap, Hop};
 use crate::state::types::{Label, Prefix};
 use crate::state::vpn::Rd;
@@ -30,6 +31,12 @@ pub struct Domains {
     /// The attributes of the best path behind each of those routes.
     sources: BTreeMap<(usize, Prefix), Arc<Attributes>>,
     advertised: BTreeSet<Nlri>,
+    publisher: Publisher,
+    /// The underlay has changed since the slices were published.
+    pub slices_stale: bool,
+    /// The hosts are in step, and other domains have been told.
+    told: bool,
+    started: Instant,
 }
 
 fn externals(intent: &Intent) -> impl Iterator<Item = (usize, &External)> {
@@ -60,7 +67,7 @@ impl Domains {
             None => {
                 // The hosts forward whether or not a controller runs, so every start is a restart.
                 let (transport, news) = Transport::start(true, Arc::new(|_, _| {}))?;
-                let (mut speaker, (learnt, sources, advertised)) =
+                let (mut speaker, (learnt, sources, advertised, publisher)) =
                     (Speaker::new(identity, now), Default::default());
                 speaker.holding_end_of_rib = true;
                 domains.insert(Self {
@@ -71,6 +78,10 @@ impl Domains {
                     learnt,
                     sources,
                     advertised,
+                    publisher,
+                    slices_stale: true,
+                    told: false,
+                    started: now,
                 })
             }
         };
@@ -88,6 +99,7 @@ impl Domains {
             .speaker
             .subscribe(externals(intent).flat_map(|(_, external)| external.import.iter().copied()));
         domains.transport.configure(Config::new(settings, identity.id, std::iter::empty()));
+        domains.speaker.filter_attribute = settings.filter_attribute;
         domains.import(intent);
         Ok(())
     }
@@ -104,8 +116,27 @@ impl Domains {
         let now = Instant::now();
         self.speaker.tick(now);
         self.transport.obey(self.speaker.commands(now));
-        self.speaker.rib.take_changes().iter().any(|changed| changed.peer != LOCAL)
-            && self.import(intent)
+        let mut changes = self.speaker.rib.take_changes();
+        changes.retain(|changed| changed.peer != LOCAL);
+        self.slices_stale |=
+            changes.iter().any(|changed| changed.nlri.family() == Family::LinkState);
+        !changes.is_empty() && self.import(intent)
+    }
+
+    /// Publishes the slices if they are due. `up` tells of the intent's own links.
+    pub fn publish(&mut self, intent: &Intent, up: impl Fn(&Link) -> bool) {
+        // Half an underlay would replace good filters with poor ones.
+        let learning = intent.links.is_empty()
+            && !intent.slices.is_empty()
+            && self.speaker.holding_end_of_rib
+            && !self.has_converged();
+        if self.told && self.slices_stale && !(learning && self.started.elapsed() < super::RELEARN)
+        {
+            self.publisher.publish(&mut self.speaker, intent, up);
+            (self.slices_stale, self.speaker.holding_end_of_rib) = (false, false);
+            self.transport.finish_restart();
+            self.transport.obey(self.speaker.commands(Instant::now()));
+        }
     }
 
     pub fn has_converged(&self) -> bool {
@@ -247,8 +278,6 @@ impl Domains {
             .filter(|nlri| !routes.contains_key(nlri))
             .for_each(|nlri| self.speaker.originate(nlri, None));
         routes.into_iter().for_each(|(nlri, route)| self.speaker.originate(nlri, Some(route)));
-        self.speaker.holding_end_of_rib = false;
-        self.transport.finish_restart();
-        self.transport.obey(self.speaker.commands(Instant::now()));
+        (self.told, self.slices_stale) = (true, true);
     }
 }

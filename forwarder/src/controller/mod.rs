@@ -6,6 +6,7 @@
 mod domains;
 pub mod link;
 mod phases;
+mod slices;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -20,7 +21,7 @@ use tokio::time::{Instant, interval, sleep, timeout_at};
 use self::domains::Domains;
 use self::link::{Address, Connection, News};
 use self::phases::Phase;
-use crate::intent::{Intent, Signalling};
+use crate::intent::{Intent, Link, Signalling};
 use crate::plan::{self, Attachment};
 use crate::state::file::{File, read_bytes};
 use crate::state::model::Hop;
@@ -47,6 +48,13 @@ struct Peer {
     usable: BTreeMap<Name, bool>,
     /// What it had when we last heard, which holds its labels.
     last_state: Vec<Part>,
+}
+
+impl Peer {
+    fn port_is_up(&self, name: Name) -> Option<bool> {
+        let state = self.connection.as_ref().and_then(|connection| connection.ports.get(&name));
+        state.map(|state| state == "up").or(self.usable.get(&name).copied())
+    }
 }
 
 impl Drop for Peer {
@@ -93,6 +101,7 @@ pub async fn run(path: &Path, socket_dir: Option<PathBuf>) -> Result<()> {
             retry = (!controller.roll_out(std::mem::take(&mut edited)).await?)
                 .then(|| Instant::now() + RETRY);
         }
+        controller.publish_slices();
         tokio::select! {
             Some((host, news)) = controller.news.recv() => controller.hear(&host, news),
             () = listen(&mut controller.domains) => controller.update_domains(),
@@ -123,6 +132,19 @@ async fn listen(domains: &mut Option<Domains>) {
 impl Controller {
     fn update_domains(&mut self) {
         self.stale |= self.domains.as_mut().is_some_and(|domains| domains.update(&self.intent));
+    }
+
+    fn publish_slices(&mut self) {
+        // What a host last said of a link stands while it is away.
+        let usable = |host: usize, interface| {
+            self.peers
+                .get(&self.intent.hosts[host].name)
+                .and_then(|peer| peer.port_is_up(interface))
+        };
+        let up = |link: &Link| {
+            (0..2).all(|end| usable(link.ends[end], link.interfaces[end].clone()) != Some(false))
+        };
+        self.domains.iter_mut().for_each(|domains| domains.publish(&self.intent, up));
     }
 
     /// Acting before BGP has converged would take other domains' routes from the hosts.
@@ -215,6 +237,10 @@ impl Controller {
                 // Only an instance's ports matter, and those have no guest's addresses.
                 self.stale |=
                     connection.api.ports.get(&name).is_some_and(|port| !port.autoconfigure);
+                if self.intent.links.iter().any(|link| link.interfaces.contains(&name)) {
+                    peer.usable.insert(name.clone(), state == "up");
+                    self.domains.iter_mut().for_each(|domains| domains.slices_stale = true);
+                }
                 connection.ports.insert(name, state);
             }
             (News::Generation(generation), Some(connection)) => {

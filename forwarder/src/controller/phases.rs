@@ -81,6 +81,14 @@ impl Phase {
                     let Some(current) = old.route(&vrf, prefix) else { continue };
                     Change::Route(vrf, prefix, Some(with_ways_back(&new, current)))
                 }
+                (Self::Attach, Change::Transits(new)) => Change::Transits(Arc::new(
+                    old.transits
+                        .iter()
+                        .chain(&*new)
+                        .map(|(label, lanes)| (*label, lanes.clone()))
+                        .collect(),
+                )),
+                (_, Change::Transits(_)) => continue,
                 (Self::Attach, Change::Vrf(name, vrf)) if !old.vrfs.contains_key(&name) => {
                     Change::Vrf(name, vrf)
                 }

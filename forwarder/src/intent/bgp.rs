@@ -5,9 +5,11 @@ use std::net::IpAddr;
 use super::parse::refuse;
 use super::{Host, Intent, schema};
 use crate::proto;
-use crate::state::bgp::Bgp;
+use crate::state::bgp::{Bgp, Family};
 use crate::state::fault::{AtKey, Problem};
+use crate::state::model::Framing;
 use crate::state::parse::{host_address, list, number};
+use crate::state::segments::labelled_framing;
 use crate::state::types::{Prefix, keywords, stable_hash};
 use crate::state::vpn::RouteTarget;
 
@@ -29,6 +31,9 @@ pub struct Peering {
     common: proto::Bgp,
     password: Option<String>,
     pub reflectors: Vec<IpAddr>,
+    pub segment_encap: Framing,
+    /// The hosts get their filters from the controller itself, since few reflectors pass them on.
+    direct_filters: bool,
     /// The AS number in the route targets that the plan makes.
     target_asn: u16,
     /// Sets its targets apart from those of another intent with the same names.
@@ -50,6 +55,7 @@ impl Peering {
         raw: &schema::Bgp,
         signalling: Signalling,
         hosts: &[Host],
+        sliced: bool,
     ) -> Result<Self, Problem> {
         let target_asn = number(raw.target_asn, "target_asn", 1..=0xffff)?.unwrap_or(raw.asn);
         let mut peering = Self {
@@ -57,6 +63,8 @@ impl Peering {
                 asn: raw.asn,
                 hold_time: raw.hold_time,
                 restart_time: raw.restart_time,
+                segment_encap: raw.segment_encap.clone(),
+                filter_attribute: raw.filter_attribute,
                 ..Default::default()
             },
             password: raw.password.clone(),
@@ -64,6 +72,8 @@ impl Peering {
             target_asn: target_asn as u16,
             site: raw.site.as_ref().map_or(String::new(), |site| format!("{}@", site.trim())),
             controller: None,
+            segment_encap: labelled_framing(&raw.segment_encap, "segment_encap")?,
+            direct_filters: sliced && (!raw.reflect_slices || raw.reflectors.is_empty()),
         };
         let controller =
             raw.controller.as_deref().map(host_address).transpose().at("controller")?;
@@ -90,11 +100,16 @@ impl Peering {
                 "",
                 "needs a `target_asn`, because route targets have room for only a 2-byte AS number",
             );
-        } else if hosts_speak && peering.reflectors.is_empty() && hosts.len() > MAX_MESH {
+        } else if hosts_speak
+            && peering.reflectors.is_empty()
+            && hosts.iter().filter(|host| !host.router).count() > MAX_MESH
+        {
             return refuse("", format!("needs `reflectors` for more than {MAX_MESH} hosts"));
         }
         if let Some(address) = controller {
             let mut own = peering.speaker(address, peering.reflectors.iter().copied());
+            let pes = hosts.iter().filter(|host| !host.router).map(|host| host.settings.address);
+            own.neighbor.extend(peering.filter_sessions(address, pes));
             own.neighbor.splice(..0, raw.neighbor.iter().cloned());
             (own.port, own.router_id) = (raw.port, raw.router_id.clone().or(own.router_id));
             if hosts.iter().any(|host| hosts_speak && host.settings.address == address) {
@@ -135,14 +150,32 @@ impl Peering {
         }
     }
 
+    fn filter_sessions(
+        &self,
+        address: IpAddr,
+        peers: impl Iterator<Item = IpAddr>,
+    ) -> Vec<proto::Neighbor> {
+        let families = [Family::RtConstraint, Family::LinkState, Family::LinkStateVpn]
+            .map(|family| family.to_string());
+        let all = self.speaker(address, peers.filter(|_| self.direct_filters)).neighbor.into_iter();
+        all.map(|neighbor| proto::Neighbor { families: families.to_vec(), ..neighbor }).collect()
+    }
+
     /// With no reflector, the hosts peer with each other.
     pub fn of_host(&self, host: &Host, hosts: &[Host]) -> proto::Bgp {
         let own = host.settings.address;
-        let others = hosts
-            .iter()
-            .map(|other| other.settings.address)
-            .filter(|other| *other != own && self.reflectors.is_empty());
-        self.speaker(own, self.reflectors.iter().copied().chain(others))
+        let others = hosts.iter().filter(|other| !other.router).map(|other| other.settings.address);
+        let mut speaker = self.speaker(
+            own,
+            self.reflectors
+                .iter()
+                .copied()
+                .chain(others.filter(|other| *other != own && self.reflectors.is_empty())),
+        );
+        speaker
+            .neighbor
+            .extend(self.filter_sessions(own, self.controller.iter().map(|(address, _)| *address)));
+        speaker
     }
 
     /// Depends on nothing but the name, so that no edit renumbers another.

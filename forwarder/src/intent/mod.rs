@@ -7,6 +7,8 @@ mod chains;
 mod consistency;
 mod parse;
 mod schema;
+mod slices;
+mod underlay;
 
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -15,6 +17,8 @@ use ipnet::IpNet;
 
 pub use self::bgp::{External, Peering, Signalling};
 pub use self::chains::{Lane, Role, Selection};
+pub use self::slices::{Resources, Slice};
+pub use self::underlay::{Bandwidth, Link};
 use crate::api::tls::Credentials;
 use crate::state::model::{Encap, Host as HostSettings, Mode};
 use crate::state::rule::Match;
@@ -24,7 +28,10 @@ pub struct Intent {
     pub tls: Option<Credentials>,
     pub signalling: Signalling,
     pub bgp: Option<Peering>,
+    /// The routers follow the others.
     pub hosts: Vec<Host>,
+    pub links: Vec<Link>,
+    pub slices: Vec<Slice>,
     pub zones: Vec<Zone>,
     pub guests: Vec<Guest>,
     pub services: Vec<Service>,
@@ -42,6 +49,8 @@ pub struct Host {
     pub name: Name,
     pub settings: HostSettings,
     pub api: Option<Api>,
+    /// It only switches labels.
+    pub router: bool,
 }
 
 pub struct Zone {
@@ -52,6 +61,7 @@ pub struct Zone {
     pub subnets: Vec<Prefix>,
     pub dns: Vec<IpAddr>,
     pub mtu: Option<u32>,
+    pub color: Option<u32>,
     pub rules: Vec<(Match, Choice)>,
     pub guests: Vec<usize>,
     /// The chains that start or end here.
@@ -83,6 +93,7 @@ pub struct Guest {
     pub port: Name,
     pub mac: Option<Mac>,
     pub mode: Mode,
+    pub color: Option<u32>,
     pub addresses: Vec<IpAddr>,
     /// Prefixes that lie behind it.
     pub routes: Vec<Prefix>,

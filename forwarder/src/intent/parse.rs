@@ -7,15 +7,16 @@ use ahash::AHashMap;
 use anyhow::Result;
 use forwarder_ebpf::layout::MAX_MEMBERS;
 
+use super::underlay::Taken;
 use super::{
-    Api, Chain, Choice, End, External, Failure, Guest, HealthCheck, Host, Instance, Intent,
-    Peering, Routes, Service, ServiceKind, Signalling, Zone, schema,
+    Api, Chain, Choice, End, External, Failure, Guest, HealthCheck, Host, Instance, Intent, Link,
+    Peering, Routes, Service, ServiceKind, Signalling, Slice, Zone, schema,
 };
 use crate::proto;
 use crate::state::bgp::as_number;
 use crate::state::fault::{AtKey, Fault, Problem, Subject, unknown};
 use crate::state::file::File;
-use crate::state::model::{Encap, Mode};
+use crate::state::model::{Encap, Framing, Host as HostSettings, Mode};
 use crate::state::parse::{
     self as values, MAX_DNS_SERVERS, MAX_PORT_ADDRESSES, at_most, host_address, list, number,
     optional,
@@ -25,7 +26,7 @@ use crate::state::signalling::exports;
 use crate::state::types::{Mac, Name, Prefix, in_range, interface_name};
 
 /// Names become interface, namespace and VRF names, so they keep to what all of those allow.
-fn name(text: &str) -> Result<Name, String> {
+pub(super) fn name(text: &str) -> Result<Name, String> {
     let name: Name = text.parse()?;
     let plain = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
     if name.len() > 40 || !name.chars().all(plain) || name.starts_with('-') {
@@ -125,10 +126,14 @@ impl<'a> Parser<'a> {
         Ok(interface)
     }
 
-    fn host(&mut self, raw: &schema::Host) -> Result<Host, Problem> {
-        let (name, index) = (name(&raw.name).at("name")?, self.find("host", &raw.name).at("name")?);
-        let fabric = raw.fabric.clone().unwrap_or_else(|| vec!["eth0".into()]);
-        let bfd = Some(self.raw.bfd.unwrap_or(true));
+    fn host(&mut self, raw: &schema::Host, router: bool) -> Result<Host, Problem> {
+        let (table, first) = if router { ("router", self.raw.host.len()) } else { ("host", 0) };
+        let (name, index) =
+            (name(&raw.name).at("name")?, first + self.find(table, &raw.name).at("name")?);
+        let fabric = raw.fabric.clone().unwrap_or_else(|| {
+            if self.raw.link.is_empty() { vec!["eth0".into()] } else { Vec::new() }
+        });
+        let bfd = Some(self.raw.bfd.unwrap_or(true) && !router);
         let settings = values::host(&proto::Host {
             address: raw.address.clone(),
             fabric,
@@ -136,7 +141,7 @@ impl<'a> Parser<'a> {
             ..Default::default()
         })?;
         let address = settings.address;
-        if host_address(&self.raw.host[0].address)
+        if host_address(&self.raw.host.first().unwrap_or(raw).address)
             .is_ok_and(|first| first.is_ipv6() != address.is_ipv6())
         {
             return refuse("address", "all hosts need addresses of one family");
@@ -160,7 +165,35 @@ impl<'a> Parser<'a> {
             }
             Some(_) => return refuse("api", "is neither a socket's path nor host:port"),
         };
-        Ok(Host { name, settings, api })
+        Ok(Host { name, settings, api, router })
+    }
+
+    /// Each link adds to the fabric of its ends.
+    fn links(&mut self, hosts: &mut [Host]) -> Result<Vec<Link>, Fault> {
+        let (mut taken, raw) = (Taken::default(), self.raw);
+        let mut one = |raw: &schema::Link| {
+            let link = Link::parse(raw, hosts, &mut taken)?;
+            for (end, host) in link.ends.into_iter().enumerate() {
+                let name = hosts[host].name.clone();
+                self.addresses.claim(
+                    (None, link.addresses[end].into()),
+                    &name,
+                    "addresses",
+                    || link.addresses[end].to_string(),
+                )?;
+                hosts[host].settings.fabric.push(self.interface(
+                    host,
+                    &link.interfaces[end],
+                    &name,
+                    "interfaces",
+                )?);
+                at_most(&hosts[host].settings.fabric, HostSettings::MAX_FABRIC as usize, "ends")?;
+            }
+            Ok(link)
+        };
+        let about =
+            |index| move |problem: Problem| problem.about(Subject::table("link")).at_index(index);
+        raw.link.iter().enumerate().map(|(index, raw)| one(raw).map_err(about(index))).collect()
     }
 
     fn rule(&self, raw: &schema::Rule) -> Result<(Match, Choice), Problem> {
@@ -195,6 +228,7 @@ impl<'a> Parser<'a> {
             encap: optional(&raw.encap, "encap")?.unwrap_or(self.encap),
             subnets: list(&raw.subnets, "subnets", str::parse)?,
             dns: list(&raw.dns, "dns", host_address)?,
+            color: raw.color,
             mtu: number(raw.mtu, "mtu", 576..=9216)?,
             rules: rules.collect::<Result<_, _>>()?,
             guests: Vec::new(),
@@ -242,6 +276,7 @@ impl<'a> Parser<'a> {
             routes: list(&raw.routes, "routes", str::parse)?,
             machine: raw.machine.as_deref().map(self::name).transpose().at("machine")?,
             external: None,
+            color: raw.color,
             name,
         };
         if guest.machine.as_ref().is_some_and(|machine| self.names.contains_key(&**machine)) {
@@ -303,6 +338,7 @@ impl<'a> Parser<'a> {
             addresses: Vec::new(),
             routes,
             machine: None,
+            color: None,
             external: Some(external),
             name,
         })
@@ -448,21 +484,39 @@ impl Intent {
             machines: AHashMap::new(),
         };
         parser.declare("host", raw.host.iter().map(|entry| &entry.name))?;
+        parser.declare("router", raw.router.iter().map(|entry| &entry.name))?;
+        parser.declare("slice", raw.slice.iter().map(|entry| &entry.name))?;
         parser.declare("zone", raw.zone.iter().map(|entry| &entry.name))?;
         parser.declare("guest", raw.guest.iter().map(|entry| &entry.name))?;
         parser.declare("external", raw.external.iter().map(|entry| &entry.name))?;
         parser.declare("service", raw.service.iter().map(|entry| &entry.name))?;
         parser.declare("chain", raw.chain.iter().map(|entry| &entry.name))?;
 
-        let hosts = each("host", &raw.host, |entry| &entry.name, |entry| parser.host(entry))?;
+        let mut hosts =
+            each("host", &raw.host, |entry| &entry.name, |entry| parser.host(entry, false))?;
+        hosts.extend(each(
+            "router",
+            &raw.router,
+            |entry| &entry.name,
+            |entry| parser.host(entry, true),
+        )?);
+        let links = parser.links(&mut hosts)?;
         let zones = each("zone", &raw.zone, |entry| &entry.name, |entry| parser.zone(entry))?;
         let services =
             each("service", &raw.service, |entry| &entry.name, |entry| parser.service(entry))?;
         let guests =
             each("guest", &raw.guest, |entry| &entry.name, |entry| parser.guest(entry, &zones))?;
-        let bgp = raw.bgp.as_ref().map(|bgp| Peering::parse(bgp, signalling, &hosts)).transpose();
+        let bgp = raw
+            .bgp
+            .as_ref()
+            .map(|bgp| Peering::parse(bgp, signalling, &hosts, !raw.slice.is_empty()))
+            .transpose();
         let bgp = bgp.map_err(|problem| problem.about(Subject::table("bgp")))?;
+        let bare = bgp.as_ref().is_some_and(|bgp| bgp.segment_encap == Framing::Mpls);
+        hosts.iter_mut().for_each(|host| host.settings.mpls = bare);
         let mut intent = Self {
+            links,
+            slices: Vec::new(),
             tls: raw.tls.clone(),
             signalling,
             bgp,
@@ -504,6 +558,8 @@ impl Intent {
             |entry| &entry.name,
             |entry| intent.check_zone(parser.find("zone", &entry.name).at("name")?),
         )?;
+        intent.slices =
+            each("slice", &raw.slice, |entry| &entry.name, |entry| Slice::parse(entry, &intent))?;
         Ok(intent)
     }
 }

@@ -21,6 +21,12 @@ pub struct Intent {
     #[serde(default)]
     pub host: Vec<Host>,
     #[serde(default)]
+    pub router: Vec<Host>,
+    #[serde(default)]
+    pub link: Vec<Link>,
+    #[serde(default)]
+    pub slice: Vec<Slice>,
+    #[serde(default)]
     pub zone: Vec<Zone>,
     #[serde(default)]
     pub guest: Vec<Guest>,
@@ -51,6 +57,7 @@ pub struct Zone {
     #[serde(default)]
     pub dns: Vec<String>,
     pub mtu: Option<u32>,
+    pub color: Option<u32>,
     #[serde(default)]
     pub rule: Vec<Rule>,
 }
@@ -84,6 +91,7 @@ pub struct Guest {
     #[serde(default)]
     pub routes: Vec<String>,
     pub machine: Option<String>,
+    pub color: Option<u32>,
 }
 
 #[derive(Deserialize)]
@@ -145,6 +153,10 @@ pub struct Bgp {
     pub password: Option<String>,
     pub hold_time: Option<u32>,
     pub restart_time: Option<u32>,
+    pub segment_encap: Option<String>,
+    pub filter_attribute: Option<u32>,
+    #[serde(default)]
+    pub reflect_slices: bool,
     pub controller: Option<String>,
     pub router_id: Option<String>,
     pub port: Option<u32>,
@@ -162,4 +174,34 @@ pub struct External {
     pub import: Vec<String>,
     pub export: Vec<String>,
     pub max_prefixes: Option<u32>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Link {
+    pub ends: Vec<String>,
+    pub interfaces: Option<Vec<String>>,
+    pub addresses: Option<Vec<String>>,
+    pub metric: Option<u32>,
+    pub bandwidth: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Slice {
+    pub name: String,
+    pub vpns: Vec<String>,
+    pub topology: Option<String>,
+    pub root: Option<String>,
+    #[serde(default)]
+    pub hosts: Vec<String>,
+    #[serde(default)]
+    pub dscp: Vec<u32>,
+    #[serde(default, alias = "colours")]
+    pub colors: Vec<u32>,
+    #[serde(default)]
+    pub strict: bool,
+    #[serde(default)]
+    pub links: Vec<Vec<String>>,
+    pub bandwidth: Option<String>,
 }

@@ -54,7 +54,7 @@ pub struct Tunnel {
 }
 
 impl Tunnel {
-    pub fn adjacency(&self) -> Adjacency {
+    pub fn adjacency(&self, remote: IpAddr) -> Adjacency {
         Adjacency {
             paths: self
                 .paths
@@ -62,6 +62,7 @@ impl Tunnel {
                 .filter_map(|path| Some((path.fabric.clone(), path.mac?)))
                 .collect(),
             mtu: self.mtu,
+            on_link: self.paths.iter().all(|path| path.neighbour == remote),
             dead: matches!(self.reach, Reach::NoRoute | Reach::NoAnswer | Reach::BfdDown),
         }
     }

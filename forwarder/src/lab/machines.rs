@@ -70,13 +70,13 @@ impl Lab {
             .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
-    fn ip(&self, machine: &str, script: &str) -> Result<()> {
+    pub(super) fn ip(&self, machine: &str, script: &str) -> Result<()> {
         ip(Some(&self.namespace(machine)), script)
             .with_context(|| format!("cannot set {machine} up"))
     }
 
     /// Settings that this kernel lacks need no setting.
-    fn sysctl(&self, machine: &str, settings: &[(&str, &str)]) -> Result<()> {
+    pub(super) fn sysctl(&self, machine: &str, settings: &[(&str, &str)]) -> Result<()> {
         let existing =
             settings.iter().map(|(key, value)| (Path::new("/proc/sys/net").join(key), value));
         self.inside(machine, || {
@@ -141,7 +141,13 @@ impl Lab {
 
     /// Joins an interface of `machine` to one of `other`. If they are joined to something else,
     /// as when a guest has moved, the far end moves.
-    fn connect(&self, machine: &str, interface: &str, other: &str, far: &str) -> Result<()> {
+    pub(super) fn connect(
+        &self,
+        machine: &str,
+        interface: &str,
+        other: &str,
+        far: &str,
+    ) -> Result<()> {
         if self.has_interface(machine, interface)? && self.has_interface(other, far)? {
             return Ok(());
         }
@@ -179,7 +185,9 @@ pub fn create(lab: &Lab, intent: &Intent) -> Result<BTreeSet<String>> {
     for host in &intent.hosts {
         names.insert(host.name.to_string());
         lab.add(&host.name)?;
-        for (number, fabric) in host.settings.fabric.iter().enumerate() {
+        for (number, fabric) in
+            host.settings.fabric.iter().enumerate().filter(|_| intent.links.is_empty())
+        {
             let port = if number == 0 {
                 switch_port(host)
             } else {
@@ -190,6 +198,9 @@ pub fn create(lab: &Lab, intent: &Intent) -> Result<BTreeSet<String>> {
                 lab.join_switch(&host.name, fabric, host.settings.address, &port)?;
             }
         }
+    }
+    if !intent.links.is_empty() {
+        super::underlay::create(lab, intent)?;
     }
     for (number, (machine, address)) in super::speakers::reflectors(intent).enumerate() {
         lab.add(&machine)?;

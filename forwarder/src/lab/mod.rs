@@ -10,7 +10,9 @@ mod processes;
 mod ready;
 mod scale;
 mod show;
+mod slices;
 mod speakers;
+mod underlay;
 
 use std::ffi::OsString;
 use std::fs;
@@ -192,6 +194,7 @@ impl Lab {
 
     fn remove(&self, machine: &str) -> Result<()> {
         processes::stop(self, machine);
+        processes::stop(self, &underlay::igp_process(machine));
         ip(None, &format!("netns delete {}", self.namespace(machine)))?;
         for folder in [self.folder.join("bpf").join(machine), self.state_dir(machine)] {
             let _ = fs::remove_dir_all(folder);
@@ -220,11 +223,13 @@ impl Lab {
         let exercise = || {
             say!("{} is up: {}", file.display(), summary(&intent))?;
             checks::run(self, &intent)?;
+            slices::run(self, &intent)?;
             if show {
                 show::tables_and_packet(self, &intent)?;
             }
             then.map_or(Ok(()), |next| {
-                checks::run(self, &scale::change_under_traffic(self, &intent, next, engine)?)
+                let next = scale::change_under_traffic(self, &intent, next, engine)?;
+                checks::run(self, &next).and_then(|()| slices::run(self, &next))
             })
         };
         let result = exercise();
@@ -236,11 +241,14 @@ pub fn summary(intent: &Intent) -> String {
     use crate::cli::table::plural;
     let instances = intent.services.iter().map(|service| service.instances.len()).sum();
     let counts = [
-        (intent.hosts.len(), "host"),
+        (intent.hosts.iter().filter(|host| !host.router).count(), "host"),
+        (intent.hosts.iter().filter(|host| host.router).count(), "router"),
+        (intent.links.len(), "link"),
         (intent.zones.len(), "zone"),
         (intent.guests.iter().filter(|guest| guest.external.is_none()).count(), "guest"),
         (intent.chains.len(), "chain"),
         (instances, "service instance"),
+        (intent.slices.len(), "slice"),
         (speakers::reflectors(intent).count(), "route reflector"),
     ];
     counts

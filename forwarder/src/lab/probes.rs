@@ -122,6 +122,18 @@ impl Probe<'_> {
         Ok(())
     }
 
+    /// Sends one datagram of `len` bytes on each of `flows` flows, and waits for each.
+    pub fn send_one_way(&self, lab: &Lab, flows: usize, len: usize) -> Result<()> {
+        let Server::Udp(server) = self.server(lab)? else {
+            anyhow::bail!("only a datagram goes one way")
+        };
+        (0..flows).try_for_each(|_| {
+            carry_on()?;
+            self.client(lab)?.send_to(&vec![0; len], &self.target().into())?;
+            server.recv(&mut [0; 64]).map(drop).context("a datagram did not arrive")
+        })
+    }
+
     /// Sends what must not arrive. The result has yet to be looked at.
     pub fn attempt(&self, lab: &Lab) -> Result<Attempt> {
         let (server, client) = (self.server(lab)?, self.client(lab)?);

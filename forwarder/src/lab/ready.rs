@@ -7,7 +7,7 @@ use super::Lab;
 use crate::api::client;
 use crate::controller::link::{Address, Connection};
 use crate::intent::Intent;
-use crate::plan::Plan;
+use crate::plan::{self, Plan};
 use crate::proto::{self, change::Change};
 use crate::state::parse::Parser;
 use crate::state::store::Part;
@@ -62,6 +62,28 @@ pub async fn check(lab: &Lab, intent: &Intent, direct: &Plan, signalled: &Plan) 
             );
             difference
                 .map_or(Ok(()), |difference| Err(anyhow!("on {}, {difference}", host.name)))?;
+        }
+    }
+    check_slices(lab, intent).await
+}
+
+/// Each host that sends over a slice has all of its links.
+async fn check_slices(lab: &Lab, intent: &Intent) -> Result<()> {
+    for (slice, placed) in intent.slices.iter().zip(plan::describe::placements(intent)) {
+        let (id, links) = (
+            plan::slice_identity(intent, slice).map(|(_, id)| id),
+            placed.map_or(0, |placed| placed.edges.len() as u64),
+        );
+        for host in slice.senders().iter().map(|host| &intent.hosts[*host].name) {
+            let all = client::connect_routing(&lab.socket(host))
+                .await?
+                .list_slices(proto::ListRequest::default())
+                .await?;
+            let all: Vec<proto::SliceStatus> = all.into_inner().collect::<Result<_, _>>().await?;
+            let whole = all
+                .iter()
+                .any(|status| Some(status.id) == id && status.complete && status.links_up == links);
+            ensure!(whole, "{host} does not have all of slice {}", slice.name);
         }
     }
     Ok(())

@@ -60,8 +60,12 @@ fn reflect(
     machine: &str,
 ) -> Result<()> {
     let id = format!("198.51.100.{}", number + 1);
-    let hosts =
-        intent.hosts.iter().map(|host| host.settings.address).filter(|_| intent.hosts_speak_bgp());
+    let hosts = intent
+        .hosts
+        .iter()
+        .filter(|host| !host.router)
+        .map(|host| host.settings.address)
+        .filter(|_| intent.hosts_speak_bgp());
     let client = |address: IpAddr| {
         json!({
             "config": { "neighbor-address": address, "peer-as": peering.asn(), "auth-password": peering.password().unwrap_or_default() },

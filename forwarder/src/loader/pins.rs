@@ -11,7 +11,7 @@ use forwarder_ebpf::layout::VERSION;
 use memmap2::{MmapOptions, MmapRaw};
 
 use super::folders::{Folders, create_private};
-use crate::tables::memory::{Memory, Shape, Sizes};
+use crate::tables::memory::{Inheritance, Shape, Table};
 
 const PREFIX: &str = "tables-v";
 /// Pinned last, so that its presence marks a complete set.
@@ -33,8 +33,26 @@ pub fn map(data: &MapData, shape: Shape) -> Result<MmapRaw> {
     Ok(MmapOptions::new().len(shape.bytes()).map_raw(data.fd().as_fd().as_raw_fd())?)
 }
 
+fn shape_of(folder: &Path, name: &'static str) -> Result<(MapData, Shape)> {
+    let data = MapData::from_pin(folder.join(name))?;
+    let info = data.info()?;
+    Ok((data, Shape { name, entry_size: info.value_size() as usize, len: info.max_entries() }))
+}
+
+fn table<T>(folder: &Path, name: &'static str) -> Result<Table<T>> {
+    let (data, shape) = shape_of(folder, name)?;
+    ensure!(shape.entry_size == size_of::<T>(), "{name} has entries of another size");
+    Table::new(map(&data, shape)?, shape.len)
+}
+
+/// Whether the previous agent pinned a table of this shape.
+pub fn has(folders: &Folders, wanted: Shape) -> bool {
+    shape_of(&folder(folders), wanted.name)
+        .is_ok_and(|(_, found)| (found.entry_size, found.len) == (wanted.entry_size, wanted.len))
+}
+
 /// The tables of the previous agent, if it left any.
-pub fn open(folders: &Folders) -> Result<Option<Memory>> {
+pub fn open(folders: &Folders) -> Result<Option<Inheritance>> {
     const REMEDY: &str = "forwarding goes on with them; `vpe unload` removes them";
     let own = folder(folders);
     if let Some(other) = all_folders(folders).into_iter().find(|folder| *folder != own) {
@@ -46,15 +64,14 @@ pub fn open(folders: &Folders) -> Result<Option<Memory>> {
     if !own.join(LAST).exists() {
         return Ok(None);
     }
-    let sizes = Sizes::find(|name, entry_size| {
-        let info = MapData::from_pin(own.join(name))?.info()?;
-        ensure!(info.value_size() as usize == entry_size, "{name} has entries of another size");
-        Ok(info.max_entries())
-    });
-    let memory = sizes.and_then(|sizes| {
-        Memory::new(sizes, true, |shape| map(&MapData::from_pin(own.join(shape.name))?, shape))
-    });
-    memory
+    let read = || {
+        anyhow::Ok(Inheritance {
+            config: table(&own, LAST)?,
+            vrf: table(&own, "VRFS")?,
+            port: table(&own, "PORTS")?,
+        })
+    };
+    read()
         .map(Some)
         .with_context(|| format!("cannot use the tables in {} ({REMEDY})", own.display()))
 }

@@ -8,6 +8,7 @@ use aya::maps::{Map, MapData, XskMap};
 use aya::programs::{Program, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader};
 
+use super::folders::Folders;
 use super::pins;
 use crate::tables::memory::{Memory, Sizes};
 
@@ -26,11 +27,14 @@ pub struct Programs {
     pub memory: Arc<Memory>,
 }
 
-/// Whether the tables in [`ADOPTED`] mean the same under both sizes.
-pub fn can_adopt(old: &Sizes, new: &Sizes) -> bool {
-    (old.shapes().iter().zip(new.shapes()))
-        .all(|(old, new)| !ADOPTED.contains(&old.name) || old.len == new.len)
-        && old.port == new.port
+/// Whether the pinned tables in [`ADOPTED`] mean the same under these sizes. The number of ports
+/// is the stride of their counters.
+pub fn can_adopt(folders: &Folders, sizes: &Sizes) -> bool {
+    let mut needed = sizes
+        .shapes()
+        .into_iter()
+        .filter(|shape| ADOPTED.contains(&shape.name) || shape.name == "PORTS");
+    needed.all(|shape| pins::has(folders, shape))
 }
 
 impl Programs {

@@ -31,6 +31,14 @@ impl Builds {
         self.kernels.iter_mut().map(|kernel| &mut kernel.host).chain([&mut self.host])
     }
 
+    /// For a file with the same ports.
+    pub fn reapply(&mut self, text: &str) {
+        for host in self.hosts() {
+            host.dataplane.replace(Source::File, &file(text).host_state().unwrap().1).unwrap();
+            host.reimagine_tunnels();
+        }
+    }
+
     /// What all three make of the frame.
     pub fn agreed(&mut self, interface: &str, frame: &[u8], context: &str) -> Outcome {
         let outcome = self.host.run(interface, frame);

@@ -55,7 +55,7 @@ fn builds(updates: &[Vec<u8>]) -> Builds {
         let paths = vec![(Name::made("eth0"), crate::state::types::Mac::new(NEIGHBOUR).unwrap())];
         let (writer, adjacency) = (
             &host.dataplane.writer,
-            crate::tables::ports::Adjacency { paths, mtu: 1500, dead: false },
+            crate::tables::ports::Adjacency { paths, mtu: 1500, dead: false, on_link: true },
         );
         writer.tunnels().for_each(|remote| writer.set_adjacency(remote, &adjacency));
     }

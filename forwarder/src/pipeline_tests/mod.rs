@@ -8,6 +8,7 @@ mod filters;
 mod fixtures;
 mod flows;
 mod kernel;
+mod segments;
 mod updates;
 
 use std::cell::Cell;
@@ -110,6 +111,19 @@ impl Host {
 
     fn apply(&mut self, text: &str) {
         self.try_apply(text).unwrap();
+    }
+
+    /// Gives new tunnels their neighbours, and leaves the links as they are.
+    fn reimagine_tunnels(&mut self) {
+        let links: Vec<_> = self
+            .port_names()
+            .into_iter()
+            .map(|(_, name)| (self.dataplane.writer.link(&name.parse().unwrap()).cloned(), name))
+            .collect();
+        self.imagine_network();
+        links.into_iter().for_each(|(link, name)| {
+            self.dataplane.writer.set_link(&name.parse().unwrap(), link).unwrap()
+        });
     }
 
     fn relink(&mut self, name: &str, change: impl FnOnce(&mut crate::tables::ports::Link)) {

@@ -4,20 +4,25 @@ use std::collections::BTreeSet;
 
 use super::Plan;
 use crate::intent::Intent;
-use crate::state::model::{Hop, Paths};
+use crate::state::model::{Hop, Paths, Remote};
 use crate::state::store::Part;
 use crate::state::types::{Destination, Prefix};
 
 /// All that decides where a flow goes, apart from the salt.
-type Behaviour<'a> = (bool, BTreeSet<(&'a Hop, u32, usize, Option<u32>)>);
+type Behaviour = (bool, BTreeSet<(Hop, u32, usize, Option<u32>)>);
 
 /// Priorities count only by their order, and nothing counts for a lone member that is not sticky.
-fn behaviour(paths: &Paths) -> Behaviour<'_> {
+fn behaviour(paths: &Paths) -> Behaviour {
     let priorities: BTreeSet<u32> =
         paths.via.iter().filter(|via| via.weight != 0).map(|via| via.priority).collect();
     let members = paths.via.iter().map(|via| {
         let rank = priorities.range(..via.priority).count() * usize::from(via.weight != 0);
-        (&via.hop, via.weight, rank, via.order.filter(|_| paths.sticky))
+        let hop = if let Hop::Remote(remote) = &via.hop {
+            Hop::Remote(Remote::new(remote.address, remote.header))
+        } else {
+            via.hop.clone()
+        };
+        (hop, via.weight, rank, via.order.filter(|_| paths.sticky))
     });
     (paths.sticky, members.collect())
 }

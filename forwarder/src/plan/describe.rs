@@ -2,7 +2,9 @@
 
 use std::fmt::Write;
 
-use crate::intent::{Failure, Instance, Intent, Service};
+use crate::intent::{Failure, Instance, Intent, Resources, Service};
+use crate::slices::graph::Graph;
+use crate::slices::placement::{Placed, place};
 use crate::state::render;
 use crate::state::store::{Change, Part};
 
@@ -60,6 +62,54 @@ pub fn chains(intent: &Intent) -> String {
     text
 }
 
+fn underlay(intent: &Intent) -> Graph {
+    Graph::new(intent.link_state(|_| true).into_iter())
+}
+
+/// None unless the intent describes its underlay.
+pub fn placements(intent: &Intent) -> Vec<Result<Placed, String>> {
+    if intent.links.is_empty() { Vec::new() } else { place(intent, &underlay(intent)) }
+}
+
+pub fn slices(intent: &Intent) -> String {
+    let (mut text, graph, mut placements) =
+        (String::new(), underlay(intent), placements(intent).into_iter());
+    for slice in &intent.slices {
+        let hosts: Vec<&str> = slice.hosts.iter().map(|host| &*intent.hosts[*host].name).collect();
+        let demand = if let Resources::Demand(demand) = slice.resources {
+            format!("; {demand}")
+        } else {
+            String::new()
+        };
+        let _ = writeln!(
+            text,
+            "slice {}: {} of {}{demand}",
+            slice.name,
+            slice.topology,
+            hosts.join(", ")
+        );
+        let Some(Ok(placed)) = placements.next() else {
+            text += "  its links are found once the controller has learnt the underlay\n";
+            continue;
+        };
+        let edges = placed
+            .edges
+            .iter()
+            .map(|edge| &graph.edges[*edge])
+            .filter(|edge| slice.topology.is_rooted() || edge.from < edge.to);
+        let links = edges.map(|edge| {
+            [graph.name(edge.from), graph.name(edge.to)].join(if slice.topology.is_rooted() {
+                ">"
+            } else {
+                "-"
+            })
+        });
+        let _ = writeln!(text, "  links: {}", links.collect::<Vec<_>>().join(" "));
+        placed.notes.iter().for_each(|note| text += &format!("  note: {note}\n"));
+    }
+    text
+}
+
 /// Nodes have made-up identifiers, and names stand only in quoted labels.
 pub fn mermaid(intent: &Intent) -> String {
     let mut lines = vec!["flowchart LR".to_owned()];
@@ -109,6 +159,7 @@ pub fn changes(old: &Part, new: &Part) -> Vec<String> {
         let existed = match change {
             Change::Host(_) => old.host.is_some(),
             Change::Bgp(_) | Change::Derived(_) => old.bgp.is_some(),
+            Change::Transits(_) => !old.transits.is_empty(),
             Change::Vrf(name, _) => old.vrfs.contains_key(name),
             Change::Port(name, _) => old.ports.contains_key(name),
             Change::Route(vrf, prefix, _) => old.route(vrf, *prefix).is_some(),

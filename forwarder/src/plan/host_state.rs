@@ -107,12 +107,18 @@ impl Hosts<'_> {
                     Encap::MplsGre => Header::MplsGre(label),
                     Encap::Vxlan => Header::Vxlan(Vni::new(label.get()).ok()?, None),
                 };
-                Hop::Remote(Remote { address: self.intent.hosts[other].settings.address, header })
+                Hop::Remote(Remote::new(self.intent.hosts[other].settings.address, header))
             }
             (None, _) if member.table != from => Hop::Vrf(table.vrf.name.clone()),
             (None, port) => Hop::Port(self.plan.ports[port?].settings.name.clone()),
         };
-        Some(Via { hop, order: member.order, weight: member.weight, priority: member.priority })
+        Some(Via {
+            hop,
+            order: member.order,
+            weight: member.weight,
+            priority: member.priority,
+            dscp: 0,
+        })
     }
 
     fn vrf(&self, host: usize, index: usize, label: Label) -> Vrf {
@@ -135,16 +141,21 @@ impl Hosts<'_> {
                 .iter()
                 .map(|(rule, steer)| Rule { matches: rule.clone(), action: action(*steer) })
                 .collect(),
-            vpn: self.vpn(host, &table.vrf.vpn, is_here),
+            vpn: self.vpn(host, table, is_here),
             ..table.vrf.clone()
         }
     }
 
-    fn vpn(&self, host: usize, vpn: &Vpn, is_here: impl Fn(&Name) -> bool) -> Vpn {
+    fn vpn(&self, host: usize, table: &super::Table, is_here: impl Fn(&Name) -> bool) -> Vpn {
+        let vpn = &table.vrf.vpn;
         let mut vpn = Vpn {
             order: vpn.is_used().then(|| number(&self.intent.hosts[host].name)),
             ..vpn.clone()
         };
+        for (target, strict) in table.slices.get(&host).into_iter().flatten() {
+            vpn.import.push(*target);
+            vpn.strict_slice |= strict;
+        }
         // A host without an instance only passes on what has bypassed the service.
         let absent: Vec<_> = vpn
             .reoriginations
@@ -236,7 +247,11 @@ impl Hosts<'_> {
     }
 
     pub fn state(&self, host: usize) -> Part {
-        let peering = self.intent.bgp.as_ref().filter(|_| self.intent.hosts_speak_bgp());
+        let peering = self
+            .intent
+            .bgp
+            .as_ref()
+            .filter(|_| self.intent.hosts_speak_bgp() && !self.intent.hosts[host].router);
         let mut part = Part {
             host: Some(Arc::new(self.intent.hosts[host].settings.clone())),
             bgp: peering
@@ -244,6 +259,7 @@ impl Hosts<'_> {
                     Bgp::parse(&peering.of_host(&self.intent.hosts[host], &self.intent.hosts)).ok()
                 })
                 .map(Arc::new),
+            transits: Arc::new(self.intent.transits(host)),
             ..Part::default()
         };
         for port in self.ports[host].iter().map(|port| &self.plan.ports[*port].settings) {

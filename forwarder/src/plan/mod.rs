@@ -18,8 +18,9 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow};
 
 pub use self::compile::compile;
-pub use self::signal::signal;
-use crate::intent::{Intent, Lane};
+pub use self::signal::{signal, slice_identity};
+use crate::intent::{Intent, Lane, Resources};
+use crate::state::fault::Subject;
 use crate::state::file::File;
 use crate::state::model::{self, Encap};
 use crate::state::rule::Match;
@@ -93,6 +94,8 @@ pub struct Table {
     pub routes: BTreeMap<Destination, Arc<Route>>,
     /// What only one host has, by host. Routes for one destination add up.
     pub local_routes: BTreeMap<usize, Vec<(Destination, Route)>>,
+    /// By host: the target of each slice that it sends over, and whether that is strict.
+    pub slices: BTreeMap<usize, Vec<(RouteTarget, bool)>>,
     /// The addresses that ARP and neighbour discovery are answered for, in a layer-2 zone.
     pub stations: Vec<(Destination, Mac)>,
     pub rules: Vec<(Match, Steer)>,
@@ -161,5 +164,19 @@ pub fn proven(file: &File) -> Result<(Intent, Plan)> {
     let plan = compile(&intent, &|_, _| true);
     prove::prove(&intent, &plan).map_err(|violation| anyhow!("{}: {violation}", file.name()))?;
     let plan = signal(&intent, plan).map_err(|error| anyhow!("{}: {error}", file.name()))?;
+    for (index, (slice, placed)) in
+        intent.slices.iter().zip(describe::placements(&intent)).enumerate()
+    {
+        let listed = matches!(slice.resources, Resources::Links(_));
+        if let Some(cause) =
+            placed.map_or_else(Some, |placed| placed.notes.into_iter().find(|_| listed))
+        {
+            return Err(file.locate(
+                &Subject::named("slice", &slice.name)
+                    .fault(if listed { "links" } else { "bandwidth" }, cause)
+                    .at_index(index),
+            ));
+        }
+    }
     Ok((intent, plan))
 }

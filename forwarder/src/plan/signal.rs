@@ -13,7 +13,7 @@ use anyhow::{Result, bail};
 
 use super::compile::number;
 use super::{Course, Member, Plan, Route, Step};
-use crate::intent::{Intent, Peering, Routes, ServiceKind, Signalling};
+use crate::intent::{Intent, Peering, Routes, ServiceKind, Signalling, Slice};
 use crate::state::signalling::{Policy, PortPeer, Reorigination};
 use crate::state::types::{Destination, Name, Prefix};
 use crate::state::vpn::RouteTarget;
@@ -51,6 +51,12 @@ fn is_ipv6(destination: Destination) -> bool {
     destination.prefix().is_some_and(Prefix::is_ipv6)
 }
 
+/// A slice's route target, and the ID of its filter.
+pub fn slice_identity(intent: &Intent, slice: &Slice) -> Option<(RouteTarget, u32)> {
+    let target = intent.bgp.as_ref()?.target(&format!("{}/slice", slice.name));
+    Some((target, target.community() as u32))
+}
+
 /// The plan as the hosts get it.
 pub fn signal(intent: &Intent, direct: Plan) -> Result<Plan> {
     let Some(peering) = intent.bgp.as_ref().filter(|_| intent.signalling != Signalling::Direct)
@@ -78,6 +84,7 @@ pub fn signal(intent: &Intent, direct: Plan) -> Result<Plan> {
     }
     (0..intent.zones.len()).for_each(|zone| signaller.add_zone(zone));
     direct.courses.iter().for_each(|course| signaller.add_course(course));
+    intent.slices.iter().for_each(|slice| signaller.add_slice(slice));
     if let Some([a, b]) = signaller.collision {
         bail!(
             "{a:?} and {b:?} come to the same route target; rename a zone, chain or service in one of them"
@@ -165,6 +172,25 @@ impl Signaller<'_> {
         let macs: ahash::AHashSet<_> =
             own.iter().filter_map(|guest| self.intent.guests[*guest].mac).collect();
         table.stations.retain(|(_, mac)| !macs.contains(mac));
+    }
+
+    fn add_slice(&mut self, slice: &Slice) {
+        let target = self.target(&format!("{}/slice", slice.name));
+        let courses =
+            self.direct.courses.iter().filter(|course| slice.chains.contains(&course.lane.chain));
+        for table in courses
+            .flat_map(Course::tables)
+            .chain(slice.zones.iter().copied())
+            .collect::<std::collections::BTreeSet<_>>()
+        {
+            slice.senders().iter().for_each(|host| {
+                self.plan.tables[table]
+                    .slices
+                    .entry(*host)
+                    .or_default()
+                    .push((target, slice.strict))
+            });
+        }
     }
 
     fn add_course(&mut self, course: &Course) {

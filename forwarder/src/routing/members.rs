@@ -14,6 +14,13 @@ pub struct Member {
     pub fingerprint: u32,
 }
 
+impl Member {
+    /// Within a priority, the members that are kept for some DSCPs go before the others.
+    pub fn rank(&self) -> u32 {
+        2 * self.via.priority + u32::from(self.via.dscp == 0)
+    }
+}
+
 fn place(hop: &Hop) -> u64 {
     let (kind, hash) = match hop {
         Hop::Remote(remote) => {
@@ -35,10 +42,13 @@ fn whole(hop: &Hop) -> u64 {
     let header = match remote.header {
         Header::MplsUdp(label) => u64::from(label.get()),
         Header::MplsGre(label) => 1 << 24 | u64::from(label.get()),
+        Header::Mpls(label) => 3 << 24 | u64::from(label.get()),
         Header::Vxlan(vni, mac) => {
             (2 << 24 | u64::from(vni.get())) ^ mix(mac.map_or(0, |mac| mac.number()))
         }
     };
+    let header =
+        remote.segments.iter().fold(header, |hash, label| mix(hash ^ u64::from(label.get()) << 32));
     mix(place(hop) ^ header) | 1 << 63
 }
 
@@ -50,6 +60,6 @@ pub fn members(paths: &Paths, host_salt: u32) -> Vec<Member> {
         Member { via: via.clone(), seed, fingerprint: whole(&via.hop) as u32 }
     };
     let mut members: Vec<Member> = paths.via.iter().map(member).collect();
-    members.sort_unstable_by_key(|member| (member.via.priority, member.seed));
+    members.sort_unstable_by_key(|member| (member.rank(), member.seed));
     members
 }

@@ -172,6 +172,19 @@ impl Router {
             let all = self.parts.iter().flat_map(Part::routes);
             update.touched.extend(all.map(|(vrf, prefix, _)| (vrf.clone(), prefix)));
         }
+        let sliced = [&**old, &**site]
+            .into_iter()
+            .filter(|_| site_changed)
+            .flat_map(|site| &site.slicing)
+            .flat_map(|slicing| slicing.vrfs.keys());
+        for vrf in sliced.filter(|vrf| old.is_sliced(vrf) != site.is_sliced(vrf)) {
+            let all = self
+                .parts
+                .iter()
+                .filter_map(|part| part.routes.get(vrf))
+                .flat_map(|routes| routes.keys());
+            update.touched.extend(all.map(|prefix| (vrf.clone(), *prefix)));
+        }
         for (vrf, prefix) in &update.touched {
             for (source, part) in parts() {
                 part.route(vrf, *prefix)

@@ -4,14 +4,15 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::str::FromStr;
 
 use super::fault::{AtKey, Problem};
-use super::model::Encap;
+use super::model::{Encap, Framing};
 use super::parse::{at_most, list, number, optional};
 use super::render::text;
+use super::segments::labelled_framing;
 use super::types::{in_range, ip_address, keywords};
 use crate::proto;
 
 pub const PORT: u16 = 179;
-const MAX_NEIGHBORS: usize = 1024;
+const MAX_NEIGHBORS: usize = 4096;
 /// The kernel's limit for a TCP-MD5 key.
 const MAX_PASSWORD: usize = 80;
 
@@ -82,10 +83,6 @@ impl Families {
         Self(self.0 & other.0)
     }
 
-    pub fn without(self, other: Self) -> Self {
-        Self(self.0 & !other.0)
-    }
-
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }
@@ -124,6 +121,10 @@ pub struct Bgp {
     pub restart_time: u16,
     /// For routes that name no encapsulation.
     pub default_encap: Encap,
+    /// The type code of the BGP-LS Filter attribute, which IANA has never assigned.
+    pub filter_attribute: u8,
+    /// How a slice's packets get to the first router of their path.
+    pub segment_encap: Framing,
     pub neighbors: Vec<Neighbor>,
 }
 
@@ -240,6 +241,9 @@ impl Bgp {
             hold_time: number(raw.hold_time, "hold_time", 3..=0xffff)?.unwrap_or(90) as u16,
             restart_time: number(raw.restart_time, "restart_time", 0..=4095)?.unwrap_or(120) as u16,
             default_encap: optional(&raw.default_encap, "default_encap")?.unwrap_or(Encap::MplsGre),
+            filter_attribute: number(raw.filter_attribute, "filter_attribute", 41..=255)?
+                .unwrap_or(255) as u8,
+            segment_encap: labelled_framing(&raw.segment_encap, "segment_encap")?,
             neighbors: Vec::new(),
         };
         if bgp.default_encap == Encap::Vxlan {
@@ -271,6 +275,8 @@ impl Bgp {
             hold_time: Some(self.hold_time.into()),
             restart_time: Some(self.restart_time.into()),
             default_encap: Some(self.default_encap.to_string()),
+            filter_attribute: Some(self.filter_attribute.into()),
+            segment_encap: Some(self.segment_encap.to_string()),
             neighbor: self.neighbors.iter().map(Neighbor::render).collect(),
         }
     }

@@ -1,4 +1,4 @@
-//! What BGP adds to the state beside routes: the labels that it allocates, and flowspec filters.
+//! What BGP adds to the state beside routes: the labels that it allocates, flowspec filters, and slices.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -8,6 +8,7 @@ use forwarder_ebpf::layout::FilterField;
 
 use super::model::{Hop, Paths};
 use super::types::{Label, Name, Prefix, Vni};
+use crate::slices::Slicing;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Derived {
@@ -16,6 +17,8 @@ pub struct Derived {
     pub vnis: BTreeMap<Hop, Vni>,
     /// By VRF. The first rule that matches decides.
     pub filters: BTreeMap<Name, Vec<FilterRule>>,
+    /// `None` while no VRF is on a slice.
+    pub slicing: Option<Arc<Slicing>>,
 }
 
 /// A packet matches if each of the listed fields is in one of its ranges.

@@ -12,6 +12,7 @@ pub mod parse;
 pub mod render;
 pub mod rule;
 pub mod saved;
+pub mod segments;
 pub mod signalling;
 pub mod site;
 pub mod store;

@@ -31,6 +31,8 @@ pub struct Host {
     pub bfd: bool,
     pub bfd_interval: u32,
     pub bfd_multiplier: u8,
+    /// It takes bare MPLS from the fabric.
+    pub mpls: bool,
 }
 
 impl Host {
@@ -140,6 +142,7 @@ pub struct Port {
     pub neighbour: Option<IpAddr>,
     pub check: Option<Check>,
     pub bgp: Option<PortPeer>,
+    pub color: Option<u32>,
 }
 
 impl Port {
@@ -160,6 +163,7 @@ impl Port {
             neighbour: None,
             check: None,
             bgp: None,
+            color: None,
         }
     }
 }
@@ -236,11 +240,13 @@ pub struct Via {
     pub order: Option<u32>,
     pub weight: u32,
     pub priority: u32,
+    /// A bit for each DSCP that it is kept for. Zero takes what no other member is kept for.
+    pub dscp: u64,
 }
 
 impl Via {
     pub fn to(hop: Hop) -> Self {
-        Self { hop, order: None, weight: 1, priority: 0 }
+        Self { hop, order: None, weight: 1, priority: 0, dscp: 0 }
     }
 }
 
@@ -253,10 +259,21 @@ pub enum Hop {
     Station(Mac),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Remote {
+    /// With segments, that of the first router.
     pub address: IpAddr,
     pub header: Header,
+    /// Outermost first.
+    pub segments: Box<[Label]>,
+    /// What a slice can choose it by.
+    pub colors: Box<[u32]>,
+}
+
+impl Remote {
+    pub fn new(address: IpAddr, header: Header) -> Self {
+        Self { address, header, segments: Box::default(), colors: Box::default() }
+    }
 }
 
 /// What tells the remote host where a packet goes.
@@ -264,6 +281,8 @@ pub struct Remote {
 pub enum Header {
     MplsUdp(Label),
     MplsGre(Label),
+    /// With no IP around it.
+    Mpls(Label),
     /// With the MAC of the remote router, if it is not the gateway's.
     Vxlan(Vni, Option<Mac>),
 }
@@ -273,3 +292,29 @@ keywords!(Encap {
     MplsGre = "mpls-gre",
     Vxlan = "vxlan",
 });
+
+keywords!(
+    /// An [`Encap`], or bare MPLS, which only a neighbour on the link can take.
+    Framing {
+        MplsUdp = "mpls-udp",
+        MplsGre = "mpls-gre",
+        Mpls = "mpls",
+        Vxlan = "vxlan",
+    }
+);
+
+impl Header {
+    /// With its label or VNI.
+    pub fn framing(self) -> (Framing, u32) {
+        match self {
+            Self::MplsUdp(label) => (Framing::MplsUdp, label.get()),
+            Self::MplsGre(label) => (Framing::MplsGre, label.get()),
+            Self::Mpls(label) => (Framing::Mpls, label.get()),
+            Self::Vxlan(vni, _) => (Framing::Vxlan, vni.get()),
+        }
+    }
+
+    pub fn router_mac(self) -> Option<Mac> {
+        if let Self::Vxlan(_, mac) = self { mac } else { None }
+    }
+}

@@ -7,16 +7,17 @@ use std::sync::Arc;
 
 use ahash::AHashSet;
 use forwarder_ebpf::hash::field;
-use forwarder_ebpf::layout::{MAX_MEMBERS, MAX_RULES};
+use forwarder_ebpf::layout::{MAX_MEMBERS, MAX_RULES, MAX_SEGMENTS};
 use ipnet::IpNet;
 
 use super::bgp::Bgp;
 use super::fault::{AtKey, Fault, Problem, Subject};
 use super::model::{
-    Capacity, Check, Encap, HashField, Header, Hop, Host, Mode, Paths, Port, PortKind, Remote, Via,
-    Vrf,
+    Capacity, Check, Framing, HashField, Header, Hop, Host, Mode, Paths, Port, PortKind, Remote,
+    Via, Vrf,
 };
 use super::rule::Rule;
+use super::segments::parse_transit;
 use super::signalling::{PortPeer, Vpn, exports};
 use super::store::{Change, Part};
 use super::types::{
@@ -113,6 +114,7 @@ pub fn host(raw: &proto::Host) -> Result<Host, Problem> {
         flow_tcp_closed: number(raw.flow_tcp_closed, "flow_tcp_closed", 1..=A_WEEK)?.unwrap_or(10),
         exception_rate: number(raw.exception_rate, "exception_rate", 1..=10_000_000)?
             .unwrap_or(10_000),
+        mpls: raw.mpls.unwrap_or(false),
         bfd: raw.bfd.unwrap_or(false),
         bfd_interval: number(raw.bfd_interval, "bfd_interval", 10..=60_000)?.unwrap_or(150),
         bfd_multiplier: number(raw.bfd_multiplier, "bfd_multiplier", 2..=255)?.unwrap_or(4) as u8,
@@ -214,6 +216,7 @@ pub fn port(raw: &proto::Port) -> Result<Port, Problem> {
         autoconfigure: raw.autoconfigure.unwrap_or(kind == PortKind::Guest),
         neighbour: raw.neighbour.as_deref().map(host_address).transpose().at("neighbour")?,
         check: table(&raw.check, "check", check)?,
+        color: raw.color,
         bgp: table(&raw.bgp, "bgp", PortPeer::parse)?,
     };
     if port.vlan.is_some() && port.mode == Mode::Xdp {
@@ -226,9 +229,9 @@ pub fn port(raw: &proto::Port) -> Result<Port, Problem> {
 }
 
 fn header(raw: &proto::Via) -> Result<Header, Problem> {
-    let default = if raw.vni.is_some() { Encap::Vxlan } else { Encap::MplsUdp };
+    let default = if raw.vni.is_some() { Framing::Vxlan } else { Framing::MplsUdp };
     let encap = optional(&raw.encap, "encap")?.unwrap_or(default);
-    if encap == Encap::Vxlan {
+    if encap == Framing::Vxlan {
         let (Some(vni), None) = (raw.vni.or(raw.label), raw.vni.and(raw.label)) else {
             return Err(Problem::new("", "VXLAN needs one `vni`"));
         };
@@ -239,17 +242,39 @@ fn header(raw: &proto::Via) -> Result<Header, Problem> {
     }
     let label =
         Label::new(raw.label.ok_or(Problem::new("", "a remote needs a `label`"))?).at("label")?;
-    Ok(if encap == Encap::MplsGre { Header::MplsGre(label) } else { Header::MplsUdp(label) })
+    Ok(match encap {
+        Framing::MplsGre => Header::MplsGre(label),
+        Framing::Mpls => Header::Mpls(label),
+        _ => Header::MplsUdp(label),
+    })
+}
+
+fn remote(address: &str, raw: &proto::Via) -> Result<Remote, Problem> {
+    at_most(&raw.segments, MAX_SEGMENTS, "segments")?;
+    at_most(&raw.colors, 64, "colors")?;
+    let remote = Remote {
+        segments: each(&raw.segments, "segments", |label| Label::new(*label).at(""))?.into(),
+        colors: raw.colors.clone().into(),
+        ..Remote::new(host_address(address).at("remote")?, header(raw)?)
+    };
+    if matches!(remote.header, Header::Vxlan(..)) && !remote.segments.is_empty() {
+        return Err(Problem::new("segments", "VXLAN carries no labels"));
+    }
+    Ok(remote)
+}
+
+pub fn dscp_bits(values: &[u32]) -> Result<u64, Problem> {
+    values.iter().try_fold(0, |bits, value| Ok(bits | 1 << in_range(*value, 0..=63).at("dscp")?))
 }
 
 fn via(raw: &proto::Via) -> Result<Via, Problem> {
     let tunnel_keys =
         raw.label.is_some() || raw.vni.is_some() || raw.encap.is_some() || raw.mac.is_some();
     let hop = match (&raw.remote, &raw.port, &raw.vrf) {
-        (Some(remote), None, None) => Hop::Remote(Remote {
-            address: host_address(remote).at("remote")?,
-            header: header(raw)?,
-        }),
+        (Some(address), None, None) => Hop::Remote(remote(address, raw)?),
+        (None, ..) if !raw.segments.is_empty() || !raw.colors.is_empty() => {
+            return Err(Problem::new("", "`segments` and `colors` go only with `remote`"));
+        }
         (None, Some(_), None) | (None, None, Some(_)) if tunnel_keys => {
             return Err(Problem::new(
                 "",
@@ -267,7 +292,13 @@ fn via(raw: &proto::Via) -> Result<Via, Problem> {
         }
     };
     let priority = number(raw.priority, "priority", 0..=0xffff)?.unwrap_or(0);
-    Ok(Via { hop, order: raw.order, weight: raw.weight.unwrap_or(1), priority })
+    Ok(Via {
+        hop,
+        order: raw.order,
+        weight: raw.weight.unwrap_or(1),
+        priority,
+        dscp: dscp_bits(&raw.dscp)?,
+    })
 }
 
 fn paths(raw: &proto::Route) -> Result<Paths, Problem> {
@@ -381,6 +412,15 @@ pub fn part(raw: &proto::State) -> Result<Part, Fault> {
         if !undo.deletes() {
             return Err(undo.subject().fault("", "is defined twice").at_index(index));
         }
+    }
+    let transits = Arc::make_mut(&mut part.transits);
+    for (index, raw) in raw.transit.iter().enumerate() {
+        let added = parse_transit(raw).and_then(|(label, lanes)| {
+            transits.insert(label, lanes).map_or(Ok(()), |_| {
+                Err(Problem::new("label", format!("{} is listed twice", raw.label)))
+            })
+        });
+        added.map_err(|problem| problem.about(Subject::table("transit")).at_index(index))?;
     }
     Ok(part)
 }

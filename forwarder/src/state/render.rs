@@ -3,8 +3,9 @@
 use std::fmt::Write;
 
 use super::bgp::Bgp;
-use super::model::{Capacity, Encap, HashField, Header, Hop, Host, Paths, Port, Via, Vrf};
+use super::model::{Capacity, Framing, HashField, Hop, Host, Paths, Port, Via, Vrf};
 use super::rule::Rule;
+use super::segments::render_transit;
 use super::signalling::PortPeer;
 use super::store::{Change, Part};
 use super::types::{Destination, Label, Name, Prefix, Vni};
@@ -35,6 +36,7 @@ fn host(host: &Host) -> proto::Host {
         flow_tcp_idle: Some(host.flow_tcp_idle),
         flow_tcp_closed: Some(host.flow_tcp_closed),
         exception_rate: Some(host.exception_rate),
+        mpls: Some(host.mpls),
         bfd: Some(host.bfd),
         bfd_interval: Some(host.bfd_interval),
         bfd_multiplier: Some(host.bfd_multiplier.into()),
@@ -82,6 +84,7 @@ fn port(port: &Port) -> proto::Port {
         interface: Some(port.interface.to_string()),
         vlan: port.vlan.map(u32::from),
         autoconfigure: Some(port.autoconfigure),
+        color: port.color,
         neighbour: text(port.neighbour),
         bgp: port.bgp.as_ref().map(PortPeer::render),
         check: port.check.as_ref().map(|check| proto::Check {
@@ -97,6 +100,7 @@ pub fn via(via: &Via) -> proto::Via {
         order: via.order,
         weight: Some(via.weight),
         priority: Some(via.priority),
+        dscp: dscp_values(via.dscp),
         ..Default::default()
     };
     match &via.hop {
@@ -104,16 +108,22 @@ pub fn via(via: &Via) -> proto::Via {
         Hop::Vrf(name) => raw.vrf = Some(name.to_string()),
         Hop::Station(mac) => raw.mac = Some(mac.to_string()),
         Hop::Remote(remote) => {
-            let (encap, label, vni, mac) = match remote.header {
-                Header::MplsUdp(label) => (Encap::MplsUdp, Some(label.get()), None, None),
-                Header::MplsGre(label) => (Encap::MplsGre, Some(label.get()), None, None),
-                Header::Vxlan(vni, mac) => (Encap::Vxlan, None, Some(vni.get()), text(mac)),
-            };
-            let (remote, encap) = (Some(remote.address.to_string()), Some(encap.to_string()));
-            raw = proto::Via { remote, encap, label, vni, mac, ..raw };
+            let (framing, number) = remote.header.framing();
+            *if framing == Framing::Vxlan { &mut raw.vni } else { &mut raw.label } = Some(number);
+            (raw.remote, raw.encap, raw.mac) = (
+                Some(remote.address.to_string()),
+                Some(framing.to_string()),
+                text(remote.header.router_mac()),
+            );
+            (raw.segments, raw.colors) =
+                (remote.segments.iter().map(|label| label.get()).collect(), remote.colors.to_vec());
         }
     }
     raw
+}
+
+pub fn dscp_values(bits: u64) -> Vec<u32> {
+    (0..64).filter(|dscp| bits >> dscp & 1 != 0).collect()
 }
 
 pub fn hash_fields(bits: u8) -> Vec<String> {
@@ -140,6 +150,7 @@ fn route(vrf: &Name, prefix: Destination, paths: &Paths) -> proto::Route {
 pub fn part(part: &Part, limits: Option<Capacity>) -> proto::State {
     proto::State {
         host: part.host.as_deref().map(host),
+        transit: part.transits.iter().map(render_transit).collect(),
         capacity: limits.map(capacity),
         bgp: part.bgp.as_deref().map(Bgp::render),
         vrf: part.vrfs.values().map(|entry| vrf(entry)).collect(),
@@ -153,7 +164,7 @@ pub fn change(change: &Change) -> Option<proto::Change> {
     use proto::change::Change as Raw;
     let raw = match change {
         Change::Host(entry) => Raw::PutHost(host(entry.as_ref()?)),
-        Change::Bgp(_) | Change::Derived(_) => return None,
+        Change::Bgp(_) | Change::Derived(_) | Change::Transits(_) => return None,
         Change::Vrf(_, Some(entry)) => Raw::PutVrf(vrf(entry)),
         Change::Vrf(name, None) => Raw::DeleteVrf(name.to_string()),
         Change::Port(_, Some(entry)) => Raw::PutPort(port(entry)),
@@ -175,6 +186,10 @@ pub fn describe(via: &proto::Via) -> String {
         (.., Some(vrf)) => format!("vrf {vrf}"),
         _ => format!("mac {}", via.mac()),
     };
+    for (key, values) in [("segments", &via.segments), ("dscp", &via.dscp), ("color", &via.colors)]
+    {
+        let _ = (!values.is_empty()).then(|| write!(text, " {key} {}", texts(values).join(",")));
+    }
     let details = [
         ("order", via.order),
         ("weight", via.weight.filter(|weight| *weight != 1)),

@@ -27,6 +27,10 @@ pub struct Vpn {
     pub source_bias: bool,
     /// It takes the flowspec rules that belong to no VPN.
     pub flowspec: bool,
+    /// The Color community of its routes.
+    pub color: Option<u32>,
+    /// What its slices have no path for is dropped.
+    pub strict_slice: bool,
     pub policies: Vec<Policy>,
     pub reoriginations: Vec<Reorigination>,
 }
@@ -175,6 +179,8 @@ impl Vpn {
             order: raw.order,
             source_bias: raw.source_bias.unwrap_or(false),
             flowspec: raw.flowspec.unwrap_or(false),
+            color: raw.color,
+            strict_slice: raw.strict_slice.unwrap_or(false),
             policies: each(&raw.policy, "policy", Policy::parse)?,
             reoriginations: each(&raw.reoriginate, "reoriginate", Reorigination::parse)?,
         })
@@ -191,6 +197,8 @@ impl Vpn {
             order: self.order,
             source_bias: self.source_bias.then_some(true),
             flowspec: self.flowspec.then_some(true),
+            color: self.color,
+            strict_slice: self.strict_slice.then_some(true),
             policy: self.policies.iter().map(Policy::render).collect(),
             reoriginate: self.reoriginations.iter().map(Reorigination::render).collect(),
             ..Default::default()

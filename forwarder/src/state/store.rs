@@ -7,7 +7,8 @@ use super::bgp::Bgp;
 use super::derived::Derived;
 use super::fault::Subject;
 use super::model::{Host, Paths, Port, Vrf};
-use super::types::{Destination, Name, keywords};
+use super::segments::Lane;
+use super::types::{Destination, Label, Name, keywords};
 
 keywords!(
     /// Who gave a part of the state. For one prefix, the earlier source's route wins.
@@ -24,6 +25,7 @@ pub enum Change {
     Host(Option<Arc<Host>>),
     Bgp(Option<Arc<Bgp>>),
     Derived(Arc<Derived>),
+    Transits(Arc<Transits>),
     Vrf(Name, Option<Arc<Vrf>>),
     Port(Name, Option<Arc<Port>>),
     Route(Name, Destination, Option<Arc<Paths>>),
@@ -45,6 +47,7 @@ impl Change {
         match self {
             Self::Host(_) => Subject::table("host"),
             Self::Bgp(_) | Self::Derived(_) => Subject::table("bgp"),
+            Self::Transits(_) => Subject::table("transit"),
             Self::Vrf(name, _) => Subject::named("vrf", name),
             Self::Port(name, _) => Subject::named("port", name),
             Self::Route(vrf, prefix, _) => Subject::route(vrf, prefix),
@@ -52,6 +55,8 @@ impl Change {
     }
 }
 
+/// A label with no lanes is popped here.
+pub type Transits = BTreeMap<Label, Vec<Lane>>;
 type Routes = BTreeMap<Destination, Arc<Paths>>;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -60,6 +65,7 @@ pub struct Part {
     pub bgp: Option<Arc<Bgp>>,
     /// Only in the part of [`Source::Bgp`].
     pub derived: Arc<Derived>,
+    pub transits: Arc<Transits>,
     pub vrfs: BTreeMap<Name, Arc<Vrf>>,
     pub ports: BTreeMap<Name, Arc<Port>>,
     /// By VRF. None is empty.
@@ -92,6 +98,9 @@ impl Part {
             Change::Derived(derived) => {
                 Change::Derived(std::mem::replace(&mut self.derived, derived))
             }
+            Change::Transits(transits) => {
+                Change::Transits(std::mem::replace(&mut self.transits, transits))
+            }
             Change::Vrf(name, vrf) => Change::Vrf(name.clone(), put(&mut self.vrfs, name, vrf)),
             Change::Port(name, port) => {
                 Change::Port(name.clone(), put(&mut self.ports, name, port))
@@ -117,6 +126,9 @@ impl Part {
         }
         if self.derived != new.derived {
             changes.push(Change::Derived(Arc::clone(&new.derived)));
+        }
+        if self.transits != new.transits {
+            changes.push(Change::Transits(Arc::clone(&new.transits)));
         }
         let vrfs = differences(&self.vrfs, &new.vrfs);
         changes.extend(vrfs.map(|(name, vrf)| Change::Vrf(name.clone(), vrf.cloned())));

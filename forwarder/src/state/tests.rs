@@ -47,7 +47,7 @@ fn an_error_names_the_line_the_object_and_the_cause() {
         ("label = 300", "label = 1048576", format!("22: {route}: via: label: 1048576 is outside 16 to 1048575")),
         ("order = 2", "order = 1", format!("22: {route}: via: order 1 is listed twice")),
         ("label = 200, ", "", format!("21: {route}: via: a remote needs a `label`")),
-        ("mpls-gre", "gre", format!(r#"22: {route}: via: encap: "gre" is not one of mpls-udp, mpls-gre, vxlan"#)),
+        ("mpls-gre", "gre", format!(r#"22: {route}: via: encap: "gre" is not one of mpls-udp, mpls-gre, mpls, vxlan"#)),
         ("192.0.2.3", "2001:db8::3", format!("22: {route}: via: this host has no address in the family of 2001:db8::3")),
         ("192.0.2.3", "192.0.2.1", format!("22: {route}: via: 192.0.2.1 is this host; use `port` or `vrf`")),
         ("10.0.1.2", "10.0.1.1", r#"14: port "tap0": addresses: 10.0.1.1/32 also belongs to the gateway"#.into()),

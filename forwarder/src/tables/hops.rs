@@ -8,9 +8,12 @@ use forwarder_ebpf::layout::{self, MAX_MEMBERS, Target, encap};
 use super::heap::{Block, Heap};
 use super::memory::Memory;
 use super::pool::Pool;
+use super::steering::{Head, Steering};
 use crate::routing::{Member, members};
 use crate::state::fault::Fault;
-use crate::state::model::{Header, Hop, Paths};
+use crate::state::model::{Framing, Hop, Paths, Remote};
+use crate::state::segments::Lane;
+use crate::state::site::Site;
 use crate::state::types::{Name, to_words};
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -18,16 +21,20 @@ pub struct Group {
     pub sticky: bool,
     pub hash: u8,
     pub members: Vec<Member>,
+    /// The VRF whose slices its next hops keep to.
+    slice: Option<Name>,
 }
 
 pub struct Hops {
-    memory: Arc<Memory>,
+    pub memory: Arc<Memory>,
     pub vrfs: Pool<Name>,
     /// Ports and fabric interfaces.
     pub ports: Pool<Name>,
     pub groups: Pool<Arc<Group>>,
     pub tunnels: Pool<IpAddr>,
-    remotes: Pool<Hop>,
+    pub steering: Steering,
+    /// With the VRF whose slices it keeps to.
+    remotes: Pool<(Hop, Option<Name>)>,
     members: Heap,
     /// Whether a tunnel was added or removed since this was last cleared.
     pub tunnels_changed: bool,
@@ -35,6 +42,27 @@ pub struct Hops {
 
 fn too_many(what: &str) -> Fault {
     Fault::full("routes", format_args!("leaves no room for more {what}"))
+}
+
+/// Segments that the route gives go before those of a slice.
+fn head_of(remote: &Remote, slice: Option<&Name>) -> Option<Head> {
+    let (framing, _) = remote.header.framing();
+    if remote.segments.is_empty() && framing != Framing::Mpls {
+        return Some(Head::Slice {
+            vrf: slice?.clone(),
+            colors: remote.colors.to_vec(),
+            remote: remote.address,
+            labelled: framing != Framing::Vxlan,
+        });
+    }
+    let labels = remote.segments.iter().map(|label| label.get()).collect();
+    Some(Head::Fixed(vec![Lane {
+        destination: remote.address,
+        neighbour: None,
+        framing,
+        labels,
+        filter: None,
+    }]))
 }
 
 impl Hops {
@@ -46,6 +74,7 @@ impl Hops {
             ports: Pool::new(sizes.port),
             groups: Pool::new(sizes.group),
             tunnels: Pool::new(sizes.tunnel),
+            steering: Steering::new(&sizes),
             remotes: Pool::new(sizes.remote),
             members: Heap::new(0..sizes.member),
             tunnels_changed: false,
@@ -64,32 +93,38 @@ impl Hops {
         target.unwrap_or(Target::DISCARD)
     }
 
-    /// The caller gives the target back with [`Self::release`].
-    pub fn acquire(&mut self, paths: &Paths, host_salt: u32) -> Result<Target, Fault> {
+    /// The caller gives the target back with [`Self::release`]. `vrf` has the route.
+    pub fn acquire(&mut self, paths: &Paths, site: &Site, vrf: &Name) -> Result<Target, Fault> {
+        let slice = site.is_sliced(vrf).then_some(vrf);
         match &paths.via[..] {
             [] => Ok(Target::DISCARD),
             [only]
-                if matches!(only.hop, Hop::Station(_)) || (!paths.sticky && only.weight != 0) =>
+                if matches!(only.hop, Hop::Station(_))
+                    || (!paths.sticky && only.weight != 0 && only.dscp == 0) =>
             {
-                self.acquire_hop(&only.hop)
+                self.acquire_hop(&only.hop, slice)
             }
             _ => {
-                let mut members = members(paths, host_salt);
+                let mut members = members(paths, site.salt());
                 members.truncate(MAX_MEMBERS as usize);
                 self.acquire_group(&Arc::new(Group {
                     sticky: paths.sticky,
                     hash: paths.hash,
                     members,
+                    slice: slice.cloned(),
                 }))
             }
         }
     }
 
-    fn acquire_hop(&mut self, hop: &Hop) -> Result<Target, Fault> {
+    fn acquire_hop(&mut self, hop: &Hop, slice: Option<&Name>) -> Result<Target, Fault> {
         if matches!(hop, Hop::Port(_) | Hop::Vrf(_)) {
             return Ok(self.local(hop));
         }
-        let (index, first) = self.remotes.acquire(hop).ok_or_else(|| too_many("next hops"))?;
+        let (index, first) = self
+            .remotes
+            .acquire(&(hop.clone(), slice.cloned()))
+            .ok_or_else(|| too_many("next hops"))?;
         if let Hop::Station(mac) = hop {
             self.memory.remote[index].mac.set(mac.number());
             return Ok(Target::new(Target::STATION, index));
@@ -98,20 +133,33 @@ impl Hops {
             let tunnel = self
                 .acquire_tunnel(remote.address)
                 .inspect_err(|_| _ = self.remotes.release(index))?;
-            let (encapsulation, number, mac) = match remote.header {
-                Header::MplsUdp(label) => (encap::MPLS_UDP, label.get(), None),
-                Header::MplsGre(label) => (encap::MPLS_GRE, label.get(), None),
-                Header::Vxlan(vni, mac) => (encap::VXLAN, vni.get(), mac),
+            let (framing, number) = remote.header.framing();
+            let head = head_of(remote, slice)
+                .map(|head| self.acquire_head(&head))
+                .transpose()
+                .inspect_err(|_| {
+                    self.release_tunnel(tunnel);
+                    self.remotes.release(index);
+                })?;
+            let encapsulation = match framing {
+                Framing::MplsUdp | Framing::Mpls => encap::MPLS_UDP,
+                Framing::MplsGre => encap::MPLS_GRE,
+                Framing::Vxlan => encap::VXLAN,
             };
             let entry = &self.memory.remote[index];
             entry.tunnel.set(tunnel);
             entry.label.set(encapsulation << 24 | number);
-            entry.mac.set(mac.map_or(0, |mac| mac.number()));
+            entry.mac.set(remote.header.router_mac().map_or(0, |mac| mac.number()));
+            entry.steering.set(head.map_or(0, |head| head + 1));
         }
         Ok(Target::new(Target::REMOTE, index))
     }
 
-    fn acquire_tunnel(&mut self, address: IpAddr) -> Result<u32, Fault> {
+    pub fn release_tunnel(&mut self, index: u32) {
+        self.tunnels_changed |= self.tunnels.release(index).is_some();
+    }
+
+    pub fn acquire_tunnel(&mut self, address: IpAddr) -> Result<u32, Fault> {
         let full =
             || Fault::full("tunnels", format_args!("leaves no room for a tunnel to {address}"));
         let (index, first) = self.tunnels.acquire(&address).ok_or_else(full)?;
@@ -130,7 +178,7 @@ impl Hops {
         let (index, first) = self.groups.acquire(group).ok_or_else(|| too_many("groups"))?;
         if first {
             let block = self
-                .write_members(&group.members)
+                .write_members(&group.members, group.slice.as_ref())
                 .inspect_err(|_| drop(self.groups.release(index)))?;
             let entry = &self.memory.group[index];
             entry.first.set(block.start);
@@ -142,19 +190,20 @@ impl Hops {
         Ok(Target::new(Target::GROUP, index))
     }
 
-    fn write_members(&mut self, members: &[Member]) -> Result<Block, Fault> {
+    fn write_members(&mut self, members: &[Member], slice: Option<&Name>) -> Result<Block, Fault> {
         let block =
             self.members.allocate(members.len() as u32).ok_or_else(|| too_many("group members"))?;
         for (member, written) in members.iter().zip(0..) {
             let target = self
-                .acquire_hop(&member.via.hop)
+                .acquire_hop(&member.via.hop, slice)
                 .inspect_err(|_| self.release_members(block, written))?;
             let entry = &self.memory.member[block.start + written];
             entry.seed.set(member.seed);
             entry.target.set(target.0);
             entry.weight.set(member.via.weight);
             entry.fingerprint.set(member.fingerprint);
-            entry.priority.set(member.via.priority);
+            entry.priority.set(member.rank());
+            entry.refused_dscp.set(if member.via.dscp == 0 { 0 } else { !member.via.dscp });
         }
         Ok(block)
     }
@@ -171,8 +220,15 @@ impl Hops {
         if target.kind() == Target::STATION {
             self.remotes.release(index);
         } else if target.kind() == Target::REMOTE && self.remotes.release(index).is_some() {
-            self.tunnels_changed |=
-                self.tunnels.release(self.memory.remote[index].tunnel.get()).is_some();
+            self.release_tunnel(self.memory.remote[index].tunnel.get());
+            self.memory.remote[index]
+                .steering
+                .get()
+                .checked_sub(1)
+                .into_iter()
+                .for_each(|head| self.release_head(head));
+        } else if target.kind() == Target::TRANSIT {
+            self.release_head(index);
         } else if target.kind() == Target::GROUP && self.groups.release(index).is_some() {
             let entry = &self.memory.group[index];
             let block = Block { start: entry.first.get(), len: entry.count.get().into() };
@@ -193,7 +249,7 @@ impl Hops {
     pub fn seal(&mut self) -> bool {
         let shared =
             self.groups.seal() | self.remotes.seal() | self.tunnels.seal() | self.members.seal();
-        shared | self.vrfs.seal() | self.ports.seal()
+        shared | self.steering.seal() | self.vrfs.seal() | self.ports.seal()
     }
 
     /// Returns the VRF indexes that became free.
@@ -202,6 +258,7 @@ impl Hops {
         self.remotes.reclaim();
         self.tunnels.reclaim();
         self.members.reclaim();
+        self.steering.reclaim();
         for port in self.ports.reclaim() {
             super::counters::clear_port(&self.memory, port);
         }

@@ -19,10 +19,22 @@ pub struct Table<T> {
     entries: PhantomData<T>,
 }
 
+/// What an agent reads of the last one's tables. The others may be of any shape.
+pub struct Inheritance {
+    pub config: Table<Config>,
+    pub vrf: Table<layout::Vrf>,
+    pub port: Table<layout::Port>,
+}
+
 impl<T> Table<T> {
+    pub fn new(map: MmapRaw, len: u32) -> Result<Self> {
+        anyhow::ensure!(map.len() >= size_of::<T>() * len as usize, "it is too small");
+        Ok(Self { map, len, entries: PhantomData })
+    }
+
     #[inline(always)]
     pub fn entries(&self) -> &[T] {
-        // SAFETY: `Memory::new` checked the length, mappings are aligned to pages, and entries
+        // SAFETY: `new` checked the length, mappings are aligned to pages, and entries
         // consist of atomic integers, for which any bytes and concurrent writers are fine.
         unsafe { std::slice::from_raw_parts(self.map.as_ptr().cast(), self.len as usize) }
     }
@@ -60,11 +72,6 @@ macro_rules! tables {
             pub fn shapes(&self) -> Vec<Shape> {
                 vec![$(Shape { name: stringify!($map), entry_size: size_of::<$entry>(), len: self.$accessor },)*]
             }
-
-            /// Asks `len_of` for each table, given its name and entry size.
-            pub fn find(mut len_of: impl FnMut(&str, usize) -> Result<u32>) -> Result<Self> {
-                Ok(Self { $($accessor: len_of(stringify!($map), size_of::<$entry>())?,)* })
-            }
         }
 
         pub struct Memory {
@@ -77,17 +84,10 @@ macro_rules! tables {
 
         impl Memory {
             pub fn new(sizes: Sizes, in_kernel: bool, mut map: impl FnMut(Shape) -> Result<MmapRaw>) -> Result<Self> {
-                let mut table = |shape: Shape| {
-                    let map = map(shape).with_context(|| format!("cannot map the table {}", shape.name))?;
-                    anyhow::ensure!(map.len() >= shape.bytes(), "the table {} is too small", shape.name);
-                    Ok(map)
-                };
                 Ok(Self {
-                    $($accessor: Table {
-                        map: table(Shape { name: stringify!($map), entry_size: size_of::<$entry>(), len: sizes.$accessor })?,
-                        len: sizes.$accessor,
-                        entries: PhantomData,
-                    },)*
+                    $($accessor: map(Shape { name: stringify!($map), entry_size: size_of::<$entry>(), len: sizes.$accessor })
+                        .and_then(|map| Table::new(map, sizes.$accessor))
+                        .with_context(|| format!("cannot map the table {}", stringify!($map)))?,)*
                     sizes,
                     in_kernel,
                     readers: ShardedLock::default(),
@@ -138,6 +138,10 @@ impl Sizes {
             member: members,
             remote: members,
             tunnel: capacity.tunnels,
+            steering: 16 * capacity.tunnels + 64,
+            class: 8 * capacity.tunnels + 256,
+            lane: 8 * capacity.tunnels + 256,
+            slice_counters: 4 * crate::slices::assembly::MAX_FILTERS as u32,
             flow_tags: flow_buckets,
             flow_entry: flow_buckets * FLOW_WAYS as u32,
             flow_count: 1 + vrfs,

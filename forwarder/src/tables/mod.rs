@@ -10,4 +10,5 @@ mod hops;
 pub mod memory;
 mod pool;
 pub mod ports;
+pub mod steering;
 pub mod writer;

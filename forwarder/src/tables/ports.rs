@@ -36,6 +36,8 @@ pub struct Adjacency {
     pub paths: Vec<(Name, Mac)>,
     pub mtu: u32,
     pub dead: bool,
+    /// No router stands between.
+    pub on_link: bool,
 }
 
 fn bucket<'a>(memory: &'a Memory, link: &Link) -> &'a InterfaceBucket {
@@ -187,6 +189,7 @@ impl Writer {
         if !paths.is_empty() {
             entry.mtu.set(adjacency.mtu.min(0xffff) as u16);
         }
+        entry.on_link.set(adjacency.on_link.into());
         entry.path_count.set(paths.len() as u16);
         entry.dead.set(adjacency.dead.into());
     }

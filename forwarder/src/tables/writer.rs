@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ahash::AHashMap;
-use forwarder_ebpf::layout::{Config, Target, Vrf, ticks};
+use forwarder_ebpf::layout::{Config, SliceCounters, Target, Vrf, ticks};
 use forwarder_ebpf::trie::root;
 
 use super::classifiers::{Classifiers, Program, Rules};
@@ -14,9 +14,11 @@ use super::flows;
 use super::forest::{Forest, Full, Key};
 pub use super::hops::Group;
 use super::hops::Hops;
-use super::memory::Memory;
+use super::memory::{Inheritance, Memory};
 use super::ports::Link;
+use super::steering::Head;
 use crate::routing::{Entry, Router};
+use crate::slices::assembly::FilterKey;
 use crate::state::fault::Fault;
 use crate::state::model::{Capacity, Hop, Host};
 use crate::state::rule::Action;
@@ -42,7 +44,7 @@ pub struct Writer {
     pinning: AHashMap<u32, u32>,
 }
 
-/// The classifiers and filters of one site, and what they hold.
+/// The classifiers, filters and transit labels of one site, and what they hold.
 #[derive(Default)]
 pub(super) struct Programs {
     /// By VRF.
@@ -50,6 +52,9 @@ pub(super) struct Programs {
     /// By VRF, with whether it judges segments.
     pub filters: AHashMap<Name, (u32, bool)>,
     redirections: Vec<Target>,
+    transits: Vec<(Label, Target)>,
+    /// Each filter keeps its counters while no path uses it.
+    counters: Vec<u32>,
 }
 
 /// An update that has its room, and must be committed.
@@ -60,6 +65,8 @@ pub struct Prepared {
     ports: Vec<u32>,
     /// Those of all VRFs, if the site has changed.
     programs: Programs,
+    /// The new course of each head, if the slices have changed.
+    courses: Vec<(u32, u32)>,
     /// The prefixes whose route may change.
     pub touched: Vec<(Name, Destination)>,
     /// The VRF and target of each new route.
@@ -113,8 +120,8 @@ impl Writer {
 
     /// Takes over from an earlier agent's tables what its flows, counters and packets in flight
     /// depend on: the secrets, and the indexes of the VRFs and ports that `site` still has.
-    pub fn inherit(&mut self, old: &Memory, site: &Site) {
-        let (config, old_config) = (self.memory.config(), old.config());
+    pub fn inherit(&mut self, old: &Inheritance, site: &Site) {
+        let (config, old_config) = (self.memory.config(), &old.config[0]);
         config.secret.iter().zip(&old_config.secret).for_each(|(new, old)| new.set(old.get()));
         config.cookie.set(old_config.cookie.get());
 
@@ -167,6 +174,14 @@ impl Writer {
         self.hops.groups.iter()
     }
 
+    pub fn heads(&self) -> impl Iterator<Item = &Head> {
+        self.hops.steering.heads.iter().map(|(_, head, _)| head)
+    }
+
+    pub fn slice_counters(&self, filter: FilterKey) -> Option<&SliceCounters> {
+        Some(&self.memory.slice_counters[self.hops.steering.counters.index_of(&filter)?])
+    }
+
     pub fn group(&self, index: u32) -> Option<&Arc<Group>> {
         self.hops.groups.key(index)
     }
@@ -196,6 +211,7 @@ impl Writer {
             vrfs: Vec::new(),
             ports: Vec::new(),
             programs: Programs::default(),
+            courses: Vec::new(),
             touched: Vec::new(),
             routes: Vec::new(),
         };
@@ -204,6 +220,8 @@ impl Writer {
             .and_then(|()| self.stage_routes(&mut prepared, router, touched));
         if let Err(fault) = staged {
             self.forest.abandon();
+            self.hops.steering.slicing = self.site.slicing.clone();
+            prepared.courses.into_iter().for_each(|(_, course)| self.hops.release_course(course));
             self.release_programs(prepared.programs);
             prepared.routes.into_iter().for_each(|(_, target)| self.hops.release(target));
             prepared.ports.into_iter().for_each(|index| drop(self.hops.ports.release(index)));
@@ -248,6 +266,7 @@ impl Writer {
             let index = self.classifiers.acquire(&Program::Rules(rules), &mut self.forest)?;
             prepared.programs.classifiers.insert(vrf.name.clone(), index);
         }
+        self.stage_segments(prepared)?;
         self.stage_filters(&new, &mut prepared.programs)?;
         let key = |vni: u32| Key { address: [u64::from(vni) << 40, 0], len: 24 };
         let vnis =
@@ -255,11 +274,35 @@ impl Writer {
         Ok(self.forest.stage_all(root::VNIS, &vnis)?)
     }
 
+    fn stage_segments(
+        &mut self,
+        Prepared { site, programs, courses, .. }: &mut Prepared,
+    ) -> Result<(), Fault> {
+        for filter in site.slicing.iter().flat_map(|slicing| slicing.filters()) {
+            programs.counters.push(self.hops.acquire_counters(filter)?);
+        }
+        if self.hops.steering.slicing.as_ref().map(Arc::as_ptr)
+            != site.slicing.as_ref().map(Arc::as_ptr)
+        {
+            self.hops.steering.slicing = site.slicing.clone();
+            self.hops.stage_courses(courses)?;
+        }
+        for (label, lanes) in &site.transits {
+            let target = if lanes.is_empty() {
+                Target::POP
+            } else {
+                Target::new(Target::TRANSIT, self.hops.acquire_head(&Head::Fixed(lanes.clone()))?)
+            };
+            programs.transits.push((*label, target));
+        }
+        Ok(())
+    }
+
     fn stage_filters(&mut self, site: &Site, programs: &mut Programs) -> Result<(), Fault> {
         for (name, rules) in site.filters.iter().filter(|(_, rules)| !rules.is_empty()) {
             let first = programs.redirections.len();
             for rule in rules {
-                let target = rule.paths.as_ref().map(|paths| self.hops.acquire(paths, site.salt()));
+                let target = rule.paths.as_ref().map(|paths| self.hops.acquire(paths, site, name));
                 programs.redirections.push(target.transpose()?.unwrap_or(Target::NONE));
             }
             let filter = Filter::new(
@@ -281,7 +324,16 @@ impl Writer {
             .values()
             .chain(filters)
             .for_each(|index| self.classifiers.release(*index));
-        programs.redirections.into_iter().for_each(|target| self.hops.release(target));
+        let transits = programs.transits.into_iter().map(|(_, target)| target);
+        programs
+            .redirections
+            .into_iter()
+            .chain(transits)
+            .for_each(|target| self.hops.release(target));
+        programs
+            .counters
+            .into_iter()
+            .for_each(|index| _ = self.hops.steering.counters.release(index));
     }
 
     /// Where a label or VNI leads.
@@ -317,7 +369,7 @@ impl Writer {
                 let target = match router.select(name, *prefix).map(|selected| selected.entry) {
                     None => Target::NONE,
                     Some(Entry::Gateway) => Target::GATEWAY,
-                    Some(Entry::Paths(paths)) => self.hops.acquire(&paths, prepared.site.salt())?,
+                    Some(Entry::Paths(paths)) => self.hops.acquire(&paths, &prepared.site, name)?,
                 };
                 prepared.routes.push((vrf, target));
                 changes.push(((*prefix).into(), target));
@@ -334,6 +386,7 @@ impl Writer {
         let site_changed = !Arc::ptr_eq(&old, &self.site);
         let moved_ports = site_changed && self.close(&old);
 
+        prepared.courses.into_iter().for_each(|(head, course)| self.hops.point(head, course));
         for (vrf, target) in prepared.routes {
             self.count_pinning(vrf, target, 1);
         }
@@ -369,7 +422,9 @@ impl Writer {
     /// Returns whether a port is moving to another VRF.
     fn close(&mut self, old: &Site) -> bool {
         let new = Arc::clone(&self.site);
-        for label in old.labels.keys().filter(|label| !new.labels.contains_key(label)) {
+        let gone =
+            |label: &&Label| !new.labels.contains_key(label) && !new.transits.contains_key(label);
+        for label in old.labels.keys().chain(old.transits.keys()).filter(gone) {
             self.set_label(*label, Target::NONE);
         }
         if new.host.as_ref().is_none_or(|host| host.peers.is_empty()) {
@@ -415,6 +470,7 @@ impl Writer {
         for (label, hop) in &new.labels {
             self.set_label(*label, self.entry(&new, hop));
         }
+        self.programs.transits.iter().for_each(|(label, target)| self.set_label(*label, *target));
         for name in &kept {
             let given = |site: &Site| site.ports.get(*name).map(|port| (port.mac, port.kind));
             if let Some(index) = self
@@ -463,6 +519,7 @@ impl Writer {
         self.set_flag(Config::CLAMP_MSS, host.clamp_mss);
         self.set_flag(Config::PEER_LIST, !host.peers.is_empty());
         self.set_flag(Config::VXLAN, vxlan);
+        self.set_flag(Config::BARE_MPLS, host.mpls);
     }
 
     pub fn set_flag(&self, flag: u16, on: bool) {

@@ -243,12 +243,13 @@ fn two_other_domains_meet_only_through_the_chain() {
     );
 
     let stream = vpe_tests::traffic::Stream::start(&a, &b, b.addresses[0]);
+    let sessions = |pe: &Host| pe.peer("192.0.2.130")["established_count"].as_u64();
+    let before = [&one, &two].map(|pe| (pe, sessions(pe)));
     first.stop(Signal::SIGKILL);
     let _second = controller(&machine, &intent);
     eventually("the new controller has told both", || {
-        [&one, &two].iter().all(|pe| {
-            pe.peer("192.0.2.130")["established_count"] == 2
-                && pe.peer("192.0.2.130")["awaited"] == serde_json::json!([])
+        before.iter().all(|(pe, count)| {
+            sessions(pe) > *count && pe.peer("192.0.2.130")["awaited"] == serde_json::json!([])
         })
     });
     assert_eq!(stream.finish(), 0);

@@ -14,6 +14,7 @@ mod lab;
 mod packets;
 mod peers;
 mod replay;
+mod slices;
 mod underlay;
 
 use std::process::Command;

@@ -7,11 +7,12 @@ use crate::bgp::rib::{self, Key, LOCAL, Path};
 use crate::bgp::wire::Nlri;
 use crate::proto;
 use crate::routing::Router;
+use crate::state::bgp::Family;
 use crate::state::derived::{FilterRule, Rate};
 use crate::state::model::Via;
 use crate::state::render;
 use crate::state::site::Owner;
-use crate::state::types::Destination;
+use crate::state::types::{Destination, Name};
 
 fn describe(via: &Via) -> String {
     render::describe(&render::via(via))
@@ -143,10 +144,25 @@ impl Pe {
                 });
             (own || !outcomes.is_empty()).then_some(())?;
         }
+        if key.nlri.family() == Family::LinkStateVpn && key.peer != LOCAL {
+            let outcome = |vrf: &Name| proto::BgpOutcome {
+                vrf: Some(vrf.to_string()),
+                imported: true,
+                reason: "part of a filter; see `vpe show slices`".into(),
+            };
+            outcomes.extend(
+                self.filter_importers(&path.attributes.targets().collect())
+                    .into_iter()
+                    .map(outcome),
+            );
+        }
         let unwanted = match &key.nlri {
             _ if key.peer == LOCAL || !outcomes.is_empty() => None,
             Nlri::Flowspec(rule) if rule.rd.is_none() => Some("no VRF has `flowspec = true`"),
             Nlri::Vpn(..) | Nlri::Evpn(_) | Nlri::Flowspec(_) => {
+                Some("no VRF imports any of its targets")
+            }
+            Nlri::LinkState(entry) if entry.rd.is_some() => {
                 Some("no VRF imports any of its targets")
             }
             _ => None,

@@ -210,6 +210,8 @@ impl<'a> View<'a> {
         let gateway =
             self.site.host.as_ref().filter(|_| vpn.encap() == Encap::Vxlan && !offer.role.bridged);
         communities.extend(gateway.map(|host| Community::RouterMac(host.gateway_mac.number())));
+        let port = offer.port.as_ref().and_then(|port| self.site.ports.get(port));
+        communities.extend(port.and_then(|port| port.color).or(vpn.color).map(Community::Color));
         let Some(share) = offer.share else { return communities };
         // Every host must know this one by the same number, on both sides of a service.
         let [high, low] = to_words(identity.address);

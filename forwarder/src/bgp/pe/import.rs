@@ -161,7 +161,9 @@ impl<'a> View<'a> {
             _ if destination == Destination::Flood => {
                 return Err("this host floods to its own ports".into());
             }
-            Header::MplsUdp(label) | Header::MplsGre(label) => self.site.labels.get(&label),
+            Header::MplsUdp(label) | Header::MplsGre(label) | Header::Mpls(label) => {
+                self.site.labels.get(&label)
+            }
             Header::Vxlan(vni, _) => self.site.vnis.get(&vni),
         };
         let hop = hop.ok_or("its next hop is this host, which does not have its label")?;

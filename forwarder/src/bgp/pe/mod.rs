@@ -10,6 +10,7 @@ mod filters;
 mod import;
 pub mod numbers;
 mod roles;
+mod slices;
 #[cfg(test)]
 pub mod tests;
 
@@ -59,6 +60,7 @@ struct Results {
 pub struct Pe {
     pub speaker: Speaker,
     pub numbers: Numbers,
+    pub slices: slices::Slices,
     roles: Roles,
     /// The ports that carry traffic.
     live: BTreeSet<Name>,
@@ -111,11 +113,13 @@ pub fn peers(site: &Site) -> BTreeMap<PeerName, Settings> {
 
 impl Pe {
     pub fn new(identity: Identity, numbers: Numbers, now: Instant) -> Self {
-        let (roles, live, results, marked, marked_filters, unplaced, paths) = Default::default();
+        let (slices, roles, live, results, marked, marked_filters, unplaced, paths) =
+            Default::default();
         let speaker = Speaker::new(identity, now);
         Self {
             speaker,
             numbers,
+            slices,
             roles,
             live,
             results,
@@ -161,6 +165,9 @@ impl Pe {
         self.speaker.tick(now);
         self.paths.retain(|paths| Arc::strong_count(paths) > 1);
         self.retrying = RETRIED;
+        if self.slices.refusal.is_some() {
+            self.slices.mark();
+        }
         let waiting = self.results.iter().filter(|(_, results)| results.filter.is_short_of_room());
         self.marked_filters.extend(waiting.map(|(name, _)| name.clone()));
     }
@@ -231,6 +238,7 @@ impl Pe {
         };
         for run in changes.chunk_by(alike) {
             let Changed { nlri, peer, attributes } = &run[0];
+            self.slices.note(nlri);
             for vrf in self.roles.importers(nlri, self.speaker.peer(*peer), attributes) {
                 if nlri.family().is_flowspec() {
                     self.marked_filters.insert(vrf);
@@ -248,7 +256,11 @@ impl Pe {
     fn reconfigure(&mut self, forwarding: &mut impl Forwarding, now: Instant) {
         let router = forwarding.router();
         let old = Arc::clone(&router.part(Source::Bgp).derived);
-        let derived = Derived { filters: old.filters.clone(), ..self.numbers.allocate(router) };
+        let derived = Derived {
+            filters: old.filters.clone(),
+            slicing: old.slicing.clone(),
+            ..self.numbers.allocate(router)
+        };
         if derived != *old
             && let Err(fault) = forwarding.install(&[Change::Derived(Arc::new(derived))])
         {
@@ -259,6 +271,8 @@ impl Pe {
         let old = std::mem::replace(&mut self.roles, Roles::new(site, &self.numbers));
         let everything = !self.roles.has_same_basis(&old) || self.speaker.identity != identity;
         self.speaker.identity = identity;
+        self.speaker.filter_attribute = site.bgp.as_ref().map_or(0, |bgp| bgp.filter_attribute);
+        self.slices.mark();
         self.speaker.configure(peers(site), now);
         self.speaker.subscribe(self.roles.targets());
 
@@ -458,6 +472,8 @@ impl Pe {
         for _ in 0..MAX_ROUNDS {
             let changed = self.speaker.rib.take_changes();
             self.mark_importers(changed);
+            // Before the routes, so that none is ever outside its slice.
+            self.update_slices(forwarding);
             if self.marked.is_empty() {
                 self.mark_unplaced();
             }
@@ -477,8 +493,14 @@ impl Pe {
 
     /// What keeps the state from forwarding as BGP says.
     pub fn problem(&self) -> Option<String> {
-        let cause = self.refusal.as_ref().filter(|_| !self.unplaced.is_empty())?;
-        Some(format!("{} routes from BGP are not installed: {cause}", self.unplaced.len()))
+        let routes = self.refusal.as_ref().filter(|_| !self.unplaced.is_empty()).map(|cause| {
+            format!("{} routes from BGP are not installed: {cause}", self.unplaced.len())
+        });
+        routes.or(self
+            .slices
+            .refusal
+            .as_ref()
+            .map(|cause| format!("the paths of the slices are out of date: {cause}")))
     }
 
     pub fn notes(&self) -> Vec<String> {

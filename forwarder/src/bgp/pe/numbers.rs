@@ -126,7 +126,12 @@ impl Numbers {
             &mut self.labels,
             labelled,
             LABELS,
-            given.values().filter_map(|(label, _)| label.map(Label::get)).collect(),
+            given
+                .values()
+                .filter_map(|(label, _)| *label)
+                .chain(site.transits.keys().copied())
+                .map(Label::get)
+                .collect(),
         );
         let vnis = assign(
             &mut self.vnis,

@@ -186,6 +186,10 @@ impl Roles {
         self.importers.keys().copied()
     }
 
+    pub fn importers_of(&self, target: RouteTarget) -> &[Name] {
+        self.importers.get(&target).map_or(&[], Vec::as_slice)
+    }
+
     /// The first VRF, by name, with the target in its `import`.
     pub fn first_importer(&self, target: RouteTarget) -> Option<&Name> {
         let routed = |name: &&Name| self.tables.get(*name).is_some_and(|role| !role.bridged);

@@ -16,6 +16,7 @@ pub use self::advertise::USUAL_PREFERENCE;
 pub use self::restart::Memory;
 use super::rib::{Key, LOCAL, Path, PeerId, Rib};
 use super::session::{Agreement, Ending, Event};
+use super::wire::filter::FilterAttribute;
 use super::wire::{Nlri, Notification, Update};
 use crate::state::bgp::{Families, Family, Neighbor};
 use crate::state::types::Name;
@@ -24,6 +25,8 @@ use crate::state::types::Name;
 const STALE_TIME: Duration = Duration::from_secs(360);
 /// A peer that promises no End-of-RIB is taken to have finished after this much silence.
 const QUIET: Duration = Duration::from_secs(3);
+/// What one peer can make us hold for BGP-LS, whose routes may be as large as a message.
+const MAX_LINK_STATE_BYTES: usize = 128 << 20;
 const LOG_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -97,6 +100,7 @@ pub struct Peer {
     since: Instant,
     stale_until: Option<Instant>,
     received: u64,
+    link_state_bytes: usize,
     established_count: u64,
     malformed: u64,
     last_error: Option<String>,
@@ -110,11 +114,22 @@ pub struct Speaker {
     pub rib: Rib,
     /// While it is set, no peer is told that our routes are complete.
     pub holding_end_of_rib: bool,
+    /// The type code of the BGP-LS Filter attribute.
+    pub filter_attribute: u8,
     peers: BTreeMap<PeerId, Peer>,
     /// What we originate.
     own: BTreeSet<Nlri>,
     started: Instant,
     commands: Vec<(ConnectionId, Command)>,
+}
+
+/// About the memory that a route of BGP-LS takes. Others are small, and have the prefix limit.
+fn link_state_bytes(nlri: &Nlri, path: Option<&Path>) -> usize {
+    let (Nlri::LinkState(entry), Some(Path { attributes, .. })) = (nlri, path) else { return 0 };
+    let lists = 8 * (attributes.extended.len() + attributes.communities.len() + attributes.hops());
+    256 + entry.body.len()
+        + lists
+        + attributes.others.iter().map(|(.., value)| 32 + value.len()).sum::<usize>()
 }
 
 impl Peer {
@@ -134,6 +149,12 @@ impl Peer {
         // A port's routes are found without a look at the million others.
         if self.received != 0 {
             self.received = rib.revise(id, matches!(self.name, PeerName::Port(_)), judge);
+            let own = rib
+                .link_states(false)
+                .chain(rib.link_states(true))
+                .filter(|(key, _)| key.peer == id);
+            self.link_state_bytes =
+                own.map(|(key, path)| link_state_bytes(&key.nlri, Some(path))).sum();
         }
     }
 
@@ -151,7 +172,16 @@ impl Peer {
 impl Speaker {
     pub fn new(identity: Identity, now: Instant) -> Self {
         let (rib, peers, own, commands) = Default::default();
-        Self { identity, rib, holding_end_of_rib: false, peers, own, started: now, commands }
+        Self {
+            identity,
+            rib,
+            holding_end_of_rib: false,
+            filter_attribute: 255,
+            peers,
+            own,
+            started: now,
+            commands,
+        }
     }
 
     pub fn peer(&self, id: PeerId) -> Option<&Peer> {
@@ -182,6 +212,7 @@ impl Speaker {
                 since: now,
                 stale_until: None,
                 received: 0,
+                link_state_bytes: 0,
                 established_count: 0,
                 malformed: 0,
                 last_error: None,
@@ -266,7 +297,18 @@ impl Speaker {
         peer.note_error(ending.to_string(), now);
     }
 
-    fn take_update(&mut self, id: PeerId, update: Update, now: Instant) {
+    fn take_update(&mut self, id: PeerId, mut update: Update, now: Instant) {
+        // Section 4.2 of draft-drake-bess-enhanced-vpn-04.
+        for (attributes, routes) in update
+            .announced
+            .iter_mut()
+            .filter(|(_, routes)| routes[0].nlri.family() == Family::LinkStateVpn)
+        {
+            if let Err(fault) = FilterAttribute::decode(attributes, self.filter_attribute) {
+                update.fault = Some(fault.into());
+                update.withdrawn.append(routes);
+            }
+        }
         let Some(peer) = self.peers.get_mut(&id) else { return };
         if let Some(fault) = update.fault {
             peer.malformed += 1;
@@ -296,7 +338,10 @@ impl Speaker {
                 });
                 peer.received += u64::from(path.is_some());
                 let key = Key { nlri: route.nlri, peer: id, path_id: route.path_id };
-                peer.received -= u64::from(self.rib.set(&key, path).is_some());
+                peer.link_state_bytes += link_state_bytes(&key.nlri, path.as_ref());
+                let old = self.rib.set(&key, path);
+                peer.received -= u64::from(old.is_some());
+                peer.link_state_bytes -= link_state_bytes(&key.nlri, old.as_ref());
             }
         }
         if let Some(ended) = update.end_of_rib.filter(|family| live.awaited.contains(*family)) {
@@ -314,7 +359,9 @@ impl Speaker {
                 }
             }
         }
-        if peer.received > peer.settings.max_prefixes.into() {
+        if peer.received > peer.settings.max_prefixes.into()
+            || peer.link_state_bytes > MAX_LINK_STATE_BYTES
+        {
             self.commands.push((connection, Command::Close(Notification::TOO_MANY_PREFIXES)));
             self.go_down(id, Ending::Sent(Notification::TOO_MANY_PREFIXES), now);
         }

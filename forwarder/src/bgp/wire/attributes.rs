@@ -122,6 +122,14 @@ impl Attributes {
         })
     }
 
+    /// The flags and value of an attribute that only its user understands.
+    pub fn other(&self, code: u8) -> Option<(u8, &[u8])> {
+        self.others
+            .iter()
+            .find(|(_, found, _)| *found == code)
+            .map(|(flags, _, value)| (*flags, &value[..]))
+    }
+
     pub fn hops(&self) -> usize {
         self.as_path.iter().map(Segment::hops).sum()
     }

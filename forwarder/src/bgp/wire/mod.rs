@@ -3,7 +3,9 @@
 mod attributes;
 pub mod community;
 mod evpn;
+pub mod filter;
 pub mod flowspec;
+pub mod link_state;
 mod nlri;
 mod notification;
 mod open;
@@ -14,7 +16,7 @@ mod update;
 
 pub use self::attributes::{Attributes, Pmsi, Segment};
 pub use self::evpn::Evpn;
-pub use self::nlri::{Labels, Membership, Nlri, Route};
+pub use self::nlri::{Labels, LinkState, Membership, Nlri, Route};
 pub use self::notification::Notification;
 pub use self::open::{Open, Restart};
 pub use self::reader::Reader;

@@ -215,7 +215,7 @@ impl fmt::Display for Nlri {
                     RouteTarget::new((target >> 56) as u8, *target)
                 )
             }
-            Self::LinkState(entry) => write!(f, "type {}", entry.kind),
+            Self::LinkState(entry) => entry.fmt(f),
         }
     }
 }

@@ -74,13 +74,14 @@ pub fn compile(intent: &Intent, usable: Usable<'_>) -> Plan {
 impl Compiler<'_> {
     fn add_table(&mut self, name: &str, bridged: bool, encap: Encap, hosts: Vec<usize>) -> usize {
         let vrf = model::Vrf { bridged, ..model::Vrf::named(Name::made(name)) };
-        let (routes, local_routes, stations, rules) = Default::default();
+        let (routes, local_routes, slices, stations, rules) = Default::default();
         self.plan.tables.push(Table {
             vrf,
             encap,
             hosts,
             routes,
             local_routes,
+            slices,
             stations,
             rules,
             reply: None,

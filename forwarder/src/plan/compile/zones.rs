@@ -17,6 +17,7 @@ impl Compiler<'_> {
                 mac: guest.mac,
                 addresses: guest.prefixes(),
                 mode: guest.mode,
+                color: guest.color.or(intent.zones[guest.zone].color),
                 ..model::Port::named(guest.port.clone(), intent.zones[guest.zone].name.clone())
             };
             self.plan.ports.push(Port {

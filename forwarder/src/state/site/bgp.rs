@@ -102,6 +102,7 @@ impl Site {
             return Err(subject
                 .fault(key, format!("BGP has allocated it to {}; choose another", describe(hop))));
         }
+        self.slicing = self.slicing.take().or(derived.slicing.clone());
         for (name, rules) in &derived.filters {
             let rules = self.sound_rules(name, rules);
             self.filters.extend(rules.map(|rules| (name.clone(), rules)));

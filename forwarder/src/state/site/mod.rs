@@ -6,12 +6,13 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use crate::slices::Slicing;
 use crate::state::bgp::Bgp;
 use crate::state::derived::FilterRule;
 use crate::state::fault::{Fault, Problem, Subject, unknown};
 use crate::state::model::{Hop, Host, Mode, Paths, Port, PortKind, Vrf};
 use crate::state::rule::Action;
-use crate::state::store::Part;
+use crate::state::store::{Part, Transits};
 use crate::state::types::{Destination, Label, Mac, Name, Vni};
 
 /// Whose address a prefix is.
@@ -36,6 +37,8 @@ pub struct Site {
     pub addresses: BTreeMap<(Name, Destination), Owner>,
     /// By VRF.
     pub filters: BTreeMap<Name, Vec<FilterRule>>,
+    pub transits: Transits,
+    pub slicing: Option<Arc<Slicing>>,
 }
 
 const SHARED: &str = "is defined both in the host file and over the API";
@@ -96,7 +99,39 @@ impl Site {
         }
         site.check_bgp()?;
         parts.iter().try_for_each(|part| site.add_derived(&part.derived))?;
+        parts.iter().try_for_each(|part| site.add_transits(&part.transits))?;
         Ok(site)
+    }
+
+    fn add_transits(&mut self, transits: &Transits) -> Result<(), Fault> {
+        for (label, lanes) in transits {
+            let mut addresses =
+                lanes.iter().flat_map(|lane| lane.neighbour.into_iter().chain([lane.destination]));
+            let cause = if let Some(other) = self.labels.get(label) {
+                format!("also belongs to {}", describe(other))
+            } else if self.host.is_none() {
+                "needs a [host] with an `address`".into()
+            } else if let Some(address) = addresses
+                .find(|address| self.endpoint(address.is_ipv6()).is_none_or(|own| own == *address))
+            {
+                format!(
+                    "leads to {address}, which is this host or in a family that it has no address in"
+                )
+            } else if self.transits.insert(*label, lanes.clone()).is_some() {
+                SHARED.into()
+            } else {
+                continue;
+            };
+            return Err(
+                Subject::table("transit").fault("", format!("label {} {cause}", label.get()))
+            );
+        }
+        Ok(())
+    }
+
+    /// Whether the VRF's next hops keep to a slice.
+    pub fn is_sliced(&self, vrf: &str) -> bool {
+        self.slicing.as_ref().is_some_and(|slicing| slicing.vrfs.contains_key(vrf))
     }
 
     pub fn fabric(&self) -> &[Name] {

@@ -284,7 +284,8 @@ fn every_captured_message_decodes_and_agrees_with_tshark() {
     {
         for (bytes, tree) in messages(&file) {
             // No OPEN tells tshark of one file's path identifiers, so it cannot read those routes.
-            let add_path = tree.contains("prefix length 0 invalid");
+            let add_path = file.ends_with("vpnv4-stateless-with-withdraw.pcap")
+                && Codec::default().decode(&bytes).is_err();
             let codec = Codec {
                 four_byte_as: !tree.contains("as_path_segment.as2"),
                 add_path: add_path.then_some(Family::Vpnv4).into_iter().collect(),

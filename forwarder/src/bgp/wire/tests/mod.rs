@@ -1,4 +1,5 @@
 mod captures;
+mod link_state;
 
 use std::sync::Arc;
 

@@ -1,0 +1,246 @@
+//! Network slices (draft-drake-bess-enhanced-vpn-04): which links a VRF's packets may take to
+//! each PE. None of this does I/O.
+
+pub mod assembly;
+pub mod graph;
+mod paths;
+pub mod placement;
+#[cfg(test)]
+pub mod tests;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use ahash::AHashMap;
+
+use self::assembly::{Filter, FilterKey};
+use self::graph::Graph;
+pub use self::paths::Path;
+use self::paths::Paths;
+use crate::bgp::wire::filter::Topology;
+use crate::state::model::Framing;
+use crate::state::segments::{Class, Lane};
+use crate::state::types::Name;
+
+/// What one VRF has imported.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Membership {
+    /// What has no path on its slice is dropped.
+    pub strict: bool,
+    pub filters: Vec<FilterKey>,
+}
+
+/// A filter, and the edges of the underlay that it allows now, in order.
+struct Bound {
+    filter: Arc<Filter>,
+    edges: Vec<usize>,
+}
+
+/// The underlay and the filters at one moment. Paths are computed when they are first asked for.
+pub struct Slicing {
+    pub graph: Arc<Graph>,
+    address: IpAddr,
+    framing: Framing,
+    filters: BTreeMap<FilterKey, Bound>,
+    pub vrfs: BTreeMap<Name, Membership>,
+    cache: Mutex<AHashMap<Vec<FilterKey>, Arc<Paths>>>,
+}
+
+/// How packets with some DSCPs get to one PE.
+pub struct Routed {
+    pub dscp: u64,
+    /// The filters that apply to them.
+    pub filters: Vec<FilterKey>,
+    /// Each with the filter that counts its packets. None falls back, or drops.
+    pub paths: Vec<(FilterKey, Path)>,
+}
+
+impl PartialEq for Slicing {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.graph, &other.graph)
+            && (self.address, self.framing, &self.vrfs)
+                == (other.address, other.framing, &other.vrfs)
+            && self
+                .filters
+                .values()
+                .map(|bound| &bound.filter)
+                .eq(other.filters.values().map(|bound| &bound.filter))
+    }
+}
+
+impl std::fmt::Debug for Slicing {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.vrfs.fmt(f)
+    }
+}
+
+impl Filter {
+    /// The DSCPs that it applies to, on a route with these colors: sections 4.1.2 and 4.1.3.
+    fn applies(&self, colors: &[u32]) -> u64 {
+        match (self.dscp, &self.colors) {
+            (None, None) => u64::MAX,
+            (_, Some(own)) if own.iter().any(|color| colors.contains(color)) => u64::MAX,
+            (dscp, _) => dscp.unwrap_or(0),
+        }
+    }
+}
+
+impl Slicing {
+    /// `address` is this host's.
+    pub fn new<'a>(
+        graph: Arc<Graph>,
+        address: IpAddr,
+        framing: Framing,
+        filters: impl Iterator<Item = &'a Arc<Filter>>,
+        vrfs: BTreeMap<Name, Membership>,
+    ) -> Self {
+        let bind = |filter: &Arc<Filter>| {
+            let mut edges: Vec<usize> =
+                filter.links.iter().flat_map(|link| graph.edges_of(link)).collect();
+            if !filter.topology.is_rooted() {
+                edges.extend(
+                    edges.iter().map(|edge| graph.edges[*edge].reverse).collect::<Vec<_>>(),
+                );
+            }
+            edges.sort_unstable();
+            edges.dedup();
+            (filter.key, Bound { filter: Arc::clone(filter), edges })
+        };
+        let filters = filters.map(bind).collect();
+        Self { graph, address, framing, filters, vrfs, cache: Mutex::default() }
+    }
+
+    pub fn filters(&self) -> impl Iterator<Item = FilterKey> {
+        self.filters.keys().copied()
+    }
+
+    /// How many of a filter's links are up, each direction counted.
+    pub fn links_up(&self, key: FilterKey) -> usize {
+        self.filters.get(&key).map_or(0, |bound| bound.edges.len())
+    }
+
+    /// A one-way filter is only for its root.
+    pub fn may_use(&self, filter: &Filter) -> bool {
+        let own = self.graph.at(self.address).map(|node| self.graph.nodes[node].id);
+        filter.root.is_none_or(|root| {
+            own.is_some_and(|own| {
+                own.router == root.router && root.asn.is_none_or(|asn| own.asn == Some(asn))
+            })
+        })
+    }
+
+    fn paths(&self, keys: &[FilterKey], remote: IpAddr) -> Vec<(FilterKey, Path)> {
+        let (Some(own), Some(node), Some(first)) =
+            (self.graph.at(self.address), self.graph.at(remote), keys.first())
+        else {
+            return Vec::new();
+        };
+        let mut cache = self.cache.lock().unwrap_or_else(PoisonError::into_inner);
+        let union = || {
+            Arc::new(Paths::new(
+                &self.graph,
+                own,
+                keys.iter().flat_map(|key| &self.filters[key].edges).copied(),
+            ))
+        };
+        let paths = Arc::clone(cache.entry(keys.into()).or_insert_with(union));
+        let share = |key: &FilterKey, path: &Path| {
+            path.edges
+                .iter()
+                .filter(|edge| self.filters[key].edges.binary_search(edge).is_ok())
+                .count()
+        };
+        let owner = |path: &Path| {
+            keys.iter().min_by_key(|key| std::cmp::Reverse(share(key, path))).unwrap_or(first)
+        };
+        paths
+            .to(&self.graph, node)
+            .into_iter()
+            .filter(|path| self.lane(path, *first).is_some())
+            .map(|path| (*owner(&path), path))
+            .collect()
+    }
+
+    /// For each set of DSCPs that the same filters apply to. The other DSCPs are on no slice.
+    pub fn route(&self, vrf: &Name, colors: &[u32], remote: IpAddr) -> Vec<Routed> {
+        let imported = self
+            .vrfs
+            .get(vrf)
+            .into_iter()
+            .flat_map(|membership| &membership.filters)
+            .map(|key| &self.filters[key].filter);
+        let mut classes = vec![(u64::MAX, Vec::new())];
+        for filter in imported.filter(|filter| self.may_use(filter)) {
+            let applies = filter.applies(colors);
+            let split = |(dscp, keys): (u64, Vec<FilterKey>)| {
+                [(dscp & applies, [&keys[..], &[filter.key]].concat()), (dscp & !applies, keys)]
+            };
+            classes = classes.into_iter().flat_map(split).filter(|(dscp, _)| *dscp != 0).collect();
+        }
+        let routed = |(dscp, filters): (u64, Vec<FilterKey>)| {
+            // Section 4: filters for particular PEs go before those for all.
+            let particular: Vec<FilterKey> = filters
+                .iter()
+                .copied()
+                .filter(|key| self.filters[key].filter.topology != Topology::Multipoint)
+                .collect();
+            let paths = Some(self.paths(&particular, remote)).filter(|paths| !paths.is_empty());
+            Routed { dscp, paths: paths.unwrap_or_else(|| self.paths(&filters, remote)), filters }
+        };
+        classes.into_iter().filter(|(_, filters)| !filters.is_empty()).map(routed).collect()
+    }
+
+    /// `None` if the first router has no address that this host can reach.
+    fn lane(&self, path: &Path, filter: FilterKey) -> Option<Lane> {
+        let (edge, reachable) = (&self.graph.edges[path.edges[0]], |address: &IpAddr| {
+            address.is_ipv6() == self.address.is_ipv6()
+        });
+        let (router, link) = (
+            self.graph.nodes[edge.to].facts.addresses.iter().copied().find(reachable),
+            edge.id.neighbour.filter(reachable),
+        );
+        let (destination, neighbour) = (router.or(link)?, link.or(router));
+        Some(Lane {
+            destination,
+            neighbour,
+            framing: self.framing,
+            labels: path.labels.clone(),
+            filter: Some(filter),
+        })
+    }
+
+    /// [`Self::route`], as the tables hold it. Without `labelled`, the tunnel can take no segments.
+    pub fn classes(
+        &self,
+        vrf: &Name,
+        colors: &[u32],
+        remote: IpAddr,
+        labelled: bool,
+    ) -> Vec<Class> {
+        let Some(Membership { strict, filters }) = self.vrfs.get(vrf) else { return Vec::new() };
+        if filters.is_empty() {
+            return vec![Class {
+                dscp: u64::MAX,
+                lanes: Vec::new(),
+                strict: *strict,
+                filter: None,
+            }];
+        }
+        let class = |routed: Routed| {
+            let lanes = routed
+                .paths
+                .iter()
+                .filter(|_| labelled)
+                .filter_map(|(filter, path)| self.lane(path, *filter))
+                .collect();
+            Class {
+                dscp: routed.dscp,
+                lanes,
+                strict: *strict,
+                filter: routed.filters.first().copied(),
+            }
+        };
+        self.route(vrf, colors, remote).into_iter().map(class).collect()
+    }
+}
