@@ -1,99 +1,123 @@
 //! What stands in the loop.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use vpe_tests::{Agent, Engine};
 
-use crate::frames::{self, Direction, LABEL, OWN_MAC, PEER_MAC, ROUTES, Tunnel, prefix};
-use crate::rig::{Rig, mac};
+use crate::frames::{Flows, LABEL, MEMBERS, MILLION, OWN_MAC, PEER_MAC, ROUTES, Tunnel, Workload};
+use crate::ovs::Switch;
+use crate::rig::{Rig, cpus, mac};
 
 #[derive(Clone, Copy)]
 pub enum Contender {
     Bare,
-    Vpe(Tunnel),
+    Vpe(Tunnel, Engine),
     KernelVxlan,
+    OpenVswitch,
 }
 
 impl Contender {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Bare => "bare XDP redirect",
-            Self::Vpe(Tunnel::MplsUdp) => "vpe, MPLS-over-UDP",
-            Self::Vpe(Tunnel::MplsGre) => "vpe, MPLS-over-GRE",
-            Self::Vpe(Tunnel::Vxlan) => "vpe, VXLAN",
-            Self::KernelVxlan => "kernel VXLAN",
-        }
-    }
-
-    pub fn set_up(self, direction: Direction) -> Result<Rig> {
-        let tunnel = match self {
-            Self::Bare => return bare(direction),
-            Self::Vpe(tunnel) => tunnel,
-            Self::KernelVxlan => Tunnel::Vxlan,
-        };
-        let (going_in, coming_out) =
-            if direction == Direction::Encap { (None, Some(tunnel)) } else { (Some(tunnel), None) };
-        let check = Box::new(move |frame: &[u8]| frames::verify(frame, coming_out));
+    pub fn set_up(self, workload: Workload) -> Result<Rig> {
         let mut rig = Rig::new(
-            direction,
-            frames::templates(going_in),
-            64 + coming_out.map_or(0, Tunnel::overhead),
-            check,
+            workload,
+            match self {
+                Self::Bare => None,
+                Self::Vpe(tunnel, _) => Some(tunnel),
+                Self::KernelVxlan => Some(Tunnel::Vxlan),
+                Self::OpenVswitch => Some(Tunnel::MplsGre),
+            },
         )?;
         match self {
-            Self::KernelVxlan => kernel_vxlan(&rig, direction),
-            _ => {
-                rig.agent =
-                    Some(Agent::start(&rig.device, Engine::Xdp, &host_file(direction, tunnel)))
+            Self::Bare => {}
+            Self::Vpe(tunnel, engine) => {
+                let mut agent = Agent::new(&rig.device, engine, &host_file(workload, tunnel));
+                // Its worker shares the core with the reflector, as Open vSwitch's does.
+                let confined = ["taskset", "--cpu-list", &cpus()[0].to_string()];
+                let wrapper = if engine == Engine::AfXdp { &confined[..] } else { &[] };
+                agent.run_as(&mut agent.command_under(
+                    wrapper,
+                    &["run", "--config", "host.toml", "--engine", engine.name()],
+                ));
+                if workload.flows == Flows::Million {
+                    crate::control::load(&agent, MILLION, |n| {
+                        crate::control::route(n, true, &[(2, 1000 + n % ROUTES)])
+                    })?;
+                }
+                rig.agent = Some(agent);
             }
+            Self::KernelVxlan => kernel_vxlan(&rig, workload),
+            Self::OpenVswitch => rig.switch = Some(Switch::start(&rig.device, workload)?),
         }
         Ok(rig)
     }
 }
 
-fn bare(direction: Direction) -> Result<Rig> {
-    let templates = frames::templates(None);
-    let known = templates.clone();
-    let check = move |frame: &[u8]| {
-        ensure!(known.iter().any(|template| template == frame), "a changed frame");
-        Ok(())
-    };
-    let mut rig = Rig::new(direction, templates, 64, Box::new(check))?;
-    rig.attach_bare_redirect()?;
-    Ok(rig)
-}
-
 /// A guest port, so that sources are checked, with the default capacities.
-fn host_file(direction: Direction, tunnel: Tunnel) -> String {
-    let encap = match tunnel {
-        Tunnel::MplsUdp => "mpls-udp",
-        Tunnel::MplsGre => "mpls-gre",
-        Tunnel::Vxlan => "vxlan",
+pub fn host_file(workload: Workload, tunnel: Tunnel) -> String {
+    let remote = |n: u8, label: u32| {
+        format!("{{ remote = '192.0.2.{n}', label = {label}, encap = '{}' }}", tunnel.word())
     };
     let route = |n| {
-        let remote = format!("remote = '192.0.2.2', label = {}, encap = '{encap}'", 1000 + n);
-        let via = if direction == Direction::Encap { &remote } else { "port = 'guest'" };
-        format!("[[route]]\nvrf = 'red'\nprefix = '{}'\nvia = [{{ {via} }}]\n", prefix(n))
+        let via = match workload {
+            Workload { decap: true, .. } => "{ port = 'guest' }".into(),
+            Workload { ecmp: true, .. } => {
+                MEMBERS.map(|n| remote(n, 1000 + u32::from(n))).collect::<Vec<_>>().join(", ")
+            }
+            _ => remote(2, 1000 + n),
+        };
+        format!(
+            "[[route]]\nvrf = 'red'\nprefix = '{}'\nsticky = {}\nvia = [{via}]\n",
+            workload.prefix(n),
+            workload.ecmp
+        )
     };
+    // Each route's packets match a rule of their own, so half of the list lies before it on average.
+    let rule = |n| {
+        format!(
+            "[[vrf.rule]]\ndestination = ['{}']\nprotocol = 'udp'\nsource_ports = ['{}-4000']\ndestination_ports = [9, {}]\naction = 'pass'\n",
+            workload.prefix(n),
+            1 + n,
+            5000 + n
+        )
+    };
+    let rules: String = (0..ROUTES).filter(|_| workload.rules).map(rule).collect();
     let head = format!(
-        "[host]\naddress = '192.0.2.1'\nfabric = ['fabric']\n[[vrf]]\nname = 'red'\nlabel = {LABEL}\n\
-         [[port]]\nname = 'guest'\nvrf = 'red'\nmode = 'xdp'\nmac = '{}'\naddresses = ['10.0.1.2']\n",
+        "[host]\naddress = '192.0.2.1'\nfabric = ['fabric']\nflow_idle = {}\n[[vrf]]\nname = 'red'\nlabel = {LABEL}\nmax_flows = 1048576\n{rules}\
+         [[port]]\nname = 'guest'\nvrf = 'red'\nmode = 'xdp'\nmac = '{}'\naddresses = ['10.0.1.2', 'fd00:1::2']\nautoconfigure = false\n",
+        if workload.flows == Flows::Fresh { 1 } else { 600 },
         mac(PEER_MAC)
     );
-    head + &(0..ROUTES).map(route).collect::<String>()
+    head + &(0..ROUTES).filter(|_| workload.flows != Flows::Million).map(route).collect::<String>()
 }
 
 /// Plain routing into one VXLAN device, with no netfilter, no checksums and static neighbours.
-fn kernel_vxlan(rig: &Rig, direction: Direction) {
-    let onwards = if direction == Direction::Encap { "vxlan0" } else { "guest" };
-    let routes: String = (0..ROUTES)
-        .map(|n| format!("route add {} via 172.16.0.2 dev {onwards} onlink\n", prefix(n)))
+/// Its ECMP hashes the ports, and keeps no flows.
+fn kernel_vxlan(rig: &Rig, workload: Workload) {
+    let (onwards, members) = (
+        if workload.decap { "guest" } else { "vxlan0" },
+        if workload.ecmp { MEMBERS } else { 2..3 },
+    );
+    let mut batch = String::new();
+    for n in members.clone() {
+        let station = if workload.ecmp { [2, 0, 0, 0, 1, n] } else { PEER_MAC };
+        batch += &format!("neighbour add 172.16.0.{n} lladdr {} dev {onwards}\n", mac(station));
+    }
+    let hops: String = members
+        .clone()
+        .map(|n| format!(" nexthop via 172.16.0.{n} dev {onwards} onlink"))
         .collect();
+    batch.extend((0..ROUTES).map(|n| format!("route add {}{hops}\n", workload.prefix(n))));
+    let stations: String = members
+        .map(|n| format!("bridge fdb add {} dev vxlan0 dst 192.0.2.{n}\n", mac([2, 0, 0, 0, 1, n])))
+        .collect();
+    let file = tempfile::NamedTempFile::new()
+        .and_then(|file| std::fs::write(&file, batch).map(|()| file))
+        .expect("there is room for a file");
     rig.device.sh(&format!(
-        "echo 1 > /proc/sys/net/ipv4/ip_forward
+        "echo 1 > /proc/sys/net/ipv4/ip_forward; echo 1 > /proc/sys/net/ipv4/fib_multipath_hash_policy
+         echo 1 > /proc/sys/net/ipv6/conf/default/disable_ipv6
          ip link add vxlan0 up address {} type vxlan id {LABEL} remote 192.0.2.2 local 192.0.2.1 dstport 4789 nolearning noudpcsum
-         ip neighbour add 172.16.0.2 lladdr {} dev {onwards}
-         ip -batch - <<END\n{routes}END",
+         {stations}ip -batch {}",
         mac(OWN_MAC),
-        mac(PEER_MAC),
+        file.path().display(),
     ));
 }

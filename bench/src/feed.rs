@@ -9,6 +9,8 @@ use serde_json::{Value, json};
 use vpe_tests::traffic::udp_socket;
 use vpe_tests::{Bed, Engine, Namespace, Speaker, eventually};
 
+use crate::report::{Report, Target};
+
 const ROUTES: u32 = 1_000_000;
 /// Each has its own RD, next hop and label.
 const PES: u32 = 1000;
@@ -16,10 +18,9 @@ const ROUTES_PER_UPDATE: usize = 250;
 const ROUNDS: usize = 3;
 const PATIENCE: Duration = Duration::from_secs(300);
 
-/// Distinct /24 to /32 prefixes, scattered over 16.0.0.0/4 and 32.0.0.0/4.
-fn prefix(number: u32) -> (Ipv4Addr, u8) {
-    let (block, len) = (number.wrapping_mul(0x9e37_79b1) & 0x1f_ffff, 24 + (number % 9) as u8);
-    (Ipv4Addr::from_bits((16 << 24) + (block << 8)), len)
+/// Distinct /24 to /32 prefixes.
+pub fn prefix(number: u32) -> (Ipv4Addr, u8) {
+    (Ipv4Addr::from_bits(vpe_bench_ebpf::scattered(number)), 24 + (number % 9) as u8)
 }
 
 fn message(kind: u8, body: &[u8]) -> Vec<u8> {
@@ -126,7 +127,7 @@ fn race(
 }
 
 /// A field of `/proc/PID/status`, in MB.
-fn megabytes(pid: u32, field: &str) -> Result<f64> {
+pub fn megabytes(pid: u32, field: &str) -> Result<f64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
     let value = status.lines().find_map(|line| {
         line.strip_prefix(field)?.trim_matches([':', ' ', '\t', 'k', 'B']).parse::<f64>().ok()
@@ -147,10 +148,7 @@ fn vpe(feed: &[u8]) -> Result<Run> {
         "host = { address = '192.0.2.1', fabric = ['eth0'] }\nbgp = { asn = 65000, hold_time = 3600, neighbor = [{ address = '192.0.2.2', asn = 65000, passive = true }] }\n\
          vrf = [{ name = 'red', gateways = ['10.0.1.1/24'], import = ['65000:1'] }]\nport = [{ name = 'tap0', vrf = 'red', addresses = ['10.0.1.2'] }]",
     );
-    let status = || {
-        serde_json::from_slice::<Value>(&host.try_vpe(&["status", "--json"]).stdout)
-            .unwrap_or_default()
-    };
+    let status = || host.status();
     let ([_, seconds], _open) =
         race(session(&sender, &[[0, 1, 128]])?, feed, Duration::from_millis(50), || {
             let status = status();
@@ -177,10 +175,7 @@ fn vpe(feed: &[u8]) -> Result<Run> {
         samples.len()
     );
 
-    let pid = host.process.as_ref().context("no agent")?.0.id();
-    // The tables count in full, whichever of their pages the agent has mapped in.
-    let own = megabytes(pid, "VmHWM")? - megabytes(pid, "RssFile")? - megabytes(pid, "RssShmem")?;
-    Ok([seconds, own + status()["table_bytes"].as_f64().context("no status")? / 1e6])
+    Ok([seconds, crate::control::memory(&host)?[1]])
 }
 
 /// A peer's time runs only until the last moment at which it was known to lack a route.
@@ -220,31 +215,39 @@ fn peer(feed: &[u8], frr: bool) -> Result<Run> {
     Ok([seconds, megabytes(speaker.process.0.id(), "VmHWM")?])
 }
 
-pub fn run(as_json: bool) -> Result<()> {
-    let (feed, names) = (feed(), ["vpe, forwarding", "FRR, received", "GoBGP, received"]);
-    let round = |_| Ok([vpe(&feed)?, peer(&feed, true)?, peer(&feed, false)?]);
-    let rounds = (0..ROUNDS).map(round).collect::<Result<Vec<_>>>()?;
-    let mut rows = Vec::new();
-    if !as_json {
-        println!(
-            "{ROUTES} VPNv4 routes from {PES} PEs; medians of {ROUNDS} rounds, with their range.\n"
+/// `with_peers` adds FRR and GoBGP, which take minutes.
+pub fn run(report: &mut Report, with_peers: bool) -> Result<()> {
+    let (feed, mut runs) = (feed(), [const { Vec::new() }; 3]);
+    for _ in 0..ROUNDS {
+        runs[0].push(vpe(&feed)?);
+        for (runs, frr) in runs[1..].iter_mut().zip([true, false]).filter(|_| with_peers) {
+            runs.push(peer(&feed, frr)?);
+        }
+    }
+    let [seconds, megabytes] = [0, 1].map(|column| {
+        runs.each_ref().map(|runs| runs.iter().map(|run| run[column]).collect::<Vec<f64>>())
+    });
+    let (case, names) =
+        ("1M VPNv4 routes from 1,000 PEs", ["vpe, forwarding", "FRR, received", "GoBGP, received"]);
+    for contender in 0..if with_peers { 3 } else { 1 } {
+        report.add(case, names[contender], "s", &seconds[contender], None);
+        report.add(
+            case,
+            names[contender],
+            "MB",
+            &megabytes[contender],
+            (contender == 0).then_some(Target::AtMost(600.0)),
         );
     }
-    for (index, name) in names.into_iter().enumerate() {
-        let of =
-            |value: &dyn Fn(&[Run; 3]) -> f64| crate::spread(rounds.iter().map(value).collect());
-        let ([low, seconds, high], memory) =
-            (of(&|round| round[index][0]), of(&|round| round[index][1])[1]);
-        let ratio = of(&|round| round[index][0] / round[1][0].min(round[2][0]))[1];
-        if !as_json {
-            println!(
-                "{name:16} {seconds:6.2} s ({low:.2}-{high:.2})  {ratio:5.2} of the faster peer  {memory:5.0} MB"
-            );
-        }
-        rows.push(json!({ "contender": name, "seconds": seconds, "of_faster_peer": ratio, "megabytes": memory }));
-    }
-    if as_json {
-        println!("{:#}", json!(rows));
+    if with_peers {
+        let faster: Vec<f64> = seconds[1].iter().zip(&seconds[2]).map(|(a, b)| a.min(*b)).collect();
+        report.ratio(
+            case,
+            "vpe / the faster peer",
+            &seconds[0],
+            &faster,
+            Some(Target::AtMost(1.0)),
+        );
     }
     Ok(())
 }

@@ -5,7 +5,8 @@ use std::process::{Command, Stdio};
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use serde_json::json;
+
+use crate::report::Report;
 
 const HOSTS: u32 = 1000;
 const CHAINS: u32 = 500;
@@ -48,7 +49,7 @@ fn intent(guests: u32) -> Result<String> {
     Ok(text)
 }
 
-pub fn run(as_json: bool) -> Result<()> {
+pub fn run(report: &mut Report) -> Result<()> {
     let (folder, sizes) = (tempfile::tempdir()?, [1_000, 10_000, 100_000]);
     let path = |guests: u32| folder.path().join(format!("{guests}.toml"));
     let mut seconds = sizes.map(|_| Vec::new());
@@ -65,26 +66,10 @@ pub fn run(as_json: bool) -> Result<()> {
         ensure!(status.success(), "vpe plan failed");
         seconds[size].push(start.elapsed().as_secs_f64());
     }
-    let medians = seconds.map(|seconds| crate::spread(seconds)[1]);
-    if as_json {
-        println!(
-            "{:#}",
-            json!(
-                sizes
-                    .iter()
-                    .zip(medians)
-                    .map(|(guests, seconds)| json!({ "guests": guests, "seconds": seconds }))
-                    .collect::<Vec<_>>()
-            )
-        );
-        return Ok(());
-    }
-    println!("vpe plan with {HOSTS} hosts and {CHAINS} chains; medians of {ROUNDS} rounds.\n");
-    for (size, guests) in sizes.into_iter().enumerate() {
-        let growth = size
-            .checked_sub(1)
-            .map(|smaller| format!("  {:.1} times as long", medians[size] / medians[smaller]));
-        println!("{guests:>7} guests  {:6.2} s{}", medians[size], growth.unwrap_or_default());
-    }
+    let case = format!("vpe plan, {HOSTS} hosts and {CHAINS} chains");
+    sizes.iter().zip(&seconds).for_each(|(guests, seconds)| {
+        report.add(&case, &format!("{guests} guests"), "s", seconds, None)
+    });
+    report.ratio(&case, "100000 / 10000 guests", &seconds[2], &seconds[1], None);
     Ok(())
 }

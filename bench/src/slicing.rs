@@ -5,11 +5,11 @@ use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use serde_json::{Value, json};
 use vpe_tests::traffic::udp_socket;
 use vpe_tests::{Bed, Engine, eventually};
 
 use crate::feed::{session, update};
+use crate::report::{Report, Target};
 
 const PES: u32 = 1000;
 const LINKS: usize = 10_000;
@@ -117,7 +117,7 @@ fn feed() -> Vec<u8> {
     nodes.chain(halves).chain(fragments).chain(routes).flatten().collect()
 }
 
-pub fn run(as_json: bool) -> Result<()> {
+pub fn run(report: &mut Report) -> Result<()> {
     let bed = Bed::new(Engine::Xdp);
     let (mut host, routers) = (bed.host(1), [2, 3].map(|number| bed.host(number).namespace));
     host.namespace.sh("ip route add 198.18.0.0/16 via 192.0.2.2");
@@ -162,14 +162,12 @@ pub fn run(as_json: bool) -> Result<()> {
         std::thread::sleep(Duration::from_millis(300));
     }
     reached().filter(|pes| *pes == PES as usize).context("some PE has lost its paths")?;
-    let [low, median, high] = crate::spread(times.split_off(1));
-    let report: Value = json!({ "pes": PES, "links": LINKS, "milliseconds": median, "lowest": low, "highest": high });
-    if as_json {
-        println!("{report:#}");
-    } else {
-        println!(
-            "Paths to {PES} PEs over {LINKS} links, from the UPDATE to the first packet on a new path: {median:.1} ms ({low:.1}-{high:.1}) in {ROUNDS} rounds."
-        );
-    }
+    report.add(
+        "Paths to 1,000 PEs over 10,000 links",
+        "from the UPDATE to a packet",
+        "ms",
+        &times[1..],
+        Some(Target::AtMost(100.0)),
+    );
     Ok(())
 }

@@ -79,7 +79,7 @@ pub struct Auction {
     pub winner: u32,
     pub cost: u32,
     pub weight: u32,
-    pub priority: u32,
+    pub rank: u32,
 }
 
 /// How well [`Meta::flow`] is known.
@@ -109,6 +109,8 @@ pub struct Meta {
     pub vrf: u32,
     /// Where the port or label sent the packet.
     pub entry: Target,
+    /// The port, remote or transit label that it leaves by.
+    pub exit: Target,
     /// The limit that a too-big packet broke.
     pub mtu: u32,
     /// A bit for each [`Event`].
@@ -158,6 +160,8 @@ pub struct Meta {
     pub pushed: u32,
     /// The counters of its slice, plus one, if `events` has [`Self::SLICED`].
     pub slice: u32,
+    /// The meters of its last four members, if `events` has [`Self::METERED`].
+    pub meters: u64,
 }
 
 impl Meta {
@@ -166,6 +170,9 @@ impl Meta {
     pub const SLICED: u32 = 1 << 30;
     /// Its slice has no lane that is up.
     pub const OFF_SLICE: u32 = 1 << 29;
+    /// The hook has kept a copy of the frame as it arrived.
+    pub const TAPPED: u32 = 1 << 28;
+    pub const METERED: u32 = 1 << 27;
 
     /// The trie in `vrf`, and the key in it, for the packet or for its reply.
     #[inline(always)]

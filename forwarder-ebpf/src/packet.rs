@@ -5,6 +5,9 @@ use core::ptr::NonNull;
 
 use crate::checksum;
 use crate::layout::{Config, Port};
+use crate::meta::Meta;
+use crate::pipeline::Part;
+use crate::tables::Tables;
 use crate::verdict::{Reason, Step, Verdict};
 use crate::wire::{ETHERNET_LEN, MAC_MASK, VLAN_LEN, ether};
 
@@ -18,7 +21,7 @@ pub struct NewTunnel {
     pub ipv6: bool,
 }
 
-pub trait Packet {
+pub trait Packet: Sized {
     /// Whether only the common shape is handled; see [`crate::common`].
     const COMMON: bool = false;
 
@@ -83,6 +86,16 @@ pub trait Packet {
     fn keeps_source_mac(&self, _port: &Port, _len: u32) -> bool {
         true
     }
+
+    /// Runs a part of the pipeline. See [`Part`] for why a hook may want to do that itself.
+    #[inline(always)]
+    fn run_part(&mut self, tables: &impl Tables, meta: &mut Meta, part: Part) -> Step {
+        part.run(tables, self, meta)
+    }
+
+    /// Keeps a copy of the frame as it is now. In user space, whoever runs the pipeline does that.
+    #[inline(always)]
+    fn keep_copy(&self) {}
 
     /// Gives the packet to an AF_XDP worker, if one serves `port`.
     #[inline(always)]

@@ -2,7 +2,7 @@
 
 use crate::layout::Target;
 use crate::meta::Meta;
-use crate::pipeline::{classify, ecmp, filter, flows, fragments, segments};
+use crate::pipeline::{classify, ecmp, filter, flows, fragments, segments, tap};
 use crate::wire::Address;
 
 /// The one list of tables. Calls `$action! { accessor, MAP_NAME, Entry; ... }`.
@@ -33,6 +33,8 @@ macro_rules! for_each_table {
             limiter, LIMITERS, $crate::word::U64;
             port_counters, PORT_COUNTERS, $crate::layout::PortCounters;
             counters, COUNTERS, $crate::layout::Counters;
+            meter, METERS, $crate::layout::Meter;
+            trace_filter, TRACE_FILTERS, $crate::layout::TraceFilter;
         }
     };
 }
@@ -77,6 +79,7 @@ macro_rules! for_each_stage {
             PinReply, vpe_pin_reply;
             Steer, vpe_steer;
             PickLane, vpe_pick_lane;
+            Select, vpe_select;
             MatchFragment, vpe_match_fragment;
         }
     };
@@ -88,7 +91,7 @@ macro_rules! stages {
         ///
         /// In BPF each is a global function, which the verifier checks once instead of on every
         /// path that reaches it. That keeps loops over 256 members within its budget.
-        #[derive(Clone, Copy)]
+        #[derive(Clone, Copy, PartialEq, Eq)]
         pub enum Stage { $($variant,)* }
     };
 }
@@ -113,6 +116,7 @@ impl Stage {
             Self::PinReply => flows::pin_reply(tables, meta, argument),
             Self::Steer => segments::steer(tables, meta, argument),
             Self::PickLane => segments::pick_lane(tables, meta, argument),
+            Self::Select => tap::select(tables, meta, argument),
             Self::MatchFragment => fragments::match_up(tables, meta),
         }
         .unwrap_or(NOTHING)

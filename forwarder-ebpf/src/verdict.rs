@@ -72,6 +72,7 @@ catalogue! {
         Exception = 2, "exception", "Packets that the agent's workers finished or answered.";
         ExceptionLimited = 3, "exception-limited", "Exceptions beyond their port's rate limit.";
         WorkerPacket = 4, "worker-packet", "Packets that the AF_XDP engine's workers received.";
+        CopyLost = 5, "copy-lost", "Packets whose copy for a trace or mirror found the agent's ring full.";
     }
 }
 
@@ -115,6 +116,17 @@ impl Verdict {
     #[inline(always)]
     pub const fn exception(reason: Reason) -> Self {
         Self::new(EXCEPTION | reason as u32)
+    }
+
+    /// How a step crosses a call between BPF functions.
+    #[inline(always)]
+    pub fn encode(step: Step) -> u32 {
+        step.err().map_or(0, |verdict| verdict.0.get())
+    }
+
+    #[inline(always)]
+    pub fn decode(code: u32) -> Step {
+        NonZeroU32::new(code).map_or(Ok(()), |code| Err(Self(code)))
     }
 
     /// Makes the BPF compiler forget which verdict this is, or it would prepare the caller's

@@ -28,6 +28,7 @@ const STATE_MESSAGES: &[&str] = &[
     "PortPeer",
     "Transit",
     "TransitNext",
+    "Mirror",
 ];
 
 fn main() -> ExitCode {
@@ -56,7 +57,7 @@ fn build_api(out: &Path) -> Result<(), Box<dyn Error>> {
         }
         let path = format!(".vpe.v1.{}", message.name());
         builder = builder
-            .type_attribute(&path, "#[derive(serde::Deserialize)] #[serde(deny_unknown_fields)]");
+            .type_attribute(&path, "#[derive(serde::Deserialize)] #[cfg_attr(test, derive(schemars::JsonSchema))] #[serde(deny_unknown_fields)]");
         for field in &message.field {
             let attribute = if field.proto3_optional() {
                 r#"#[serde(skip_serializing_if = "Option::is_none")]"#
@@ -64,7 +65,7 @@ fn build_api(out: &Path) -> Result<(), Box<dyn Error>> {
                 && field.name().ends_with("_ports")
                 && field.r#type() == Type::String
             {
-                r#"#[serde(default, deserialize_with = "crate::state::file::ports")]"#
+                r#"#[serde(default, deserialize_with = "crate::state::file::ports")] #[cfg_attr(test, schemars(with = "Vec<crate::state::file::PortOrRange>"))]"#
             } else if field.label() == Label::Repeated && field.name() != "via" {
                 // A route without `via` is a mistake more often than a discard.
                 "#[serde(default)]"
@@ -73,6 +74,12 @@ fn build_api(out: &Path) -> Result<(), Box<dyn Error>> {
             };
             builder = builder.field_attribute(format!("{path}.{}", field.name()), attribute);
         }
+    }
+    for field in
+        ["TracedPacket", "Probe", "Explanation"].map(|message| format!(".vpe.v1.{message}.frame"))
+    {
+        builder =
+            builder.field_attribute(field, r#"#[serde(serialize_with = "crate::headers::hex")]"#);
     }
     builder.compile_fds(descriptors)?;
     Ok(())

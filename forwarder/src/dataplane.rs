@@ -10,7 +10,7 @@ use crate::state::fault::Fault;
 use crate::state::file::File;
 use crate::state::model::Capacity;
 use crate::state::store::{Change, Part, Source};
-use crate::state::types::{Mac, Name};
+use crate::state::types::{Destination, Mac, Name};
 use crate::tables::memory::{Memory, Sizes};
 use crate::tables::ports::{Adjacency, Link};
 use crate::tables::writer::{Prepared, Writer};
@@ -30,7 +30,9 @@ impl Dataplane {
         let (capacity, part) = file.host_state()?;
         let mut dataplane =
             Self::new(Arc::new(Memory::private(Sizes::new(&capacity, 1))?), capacity)?;
-        dataplane.replace(Source::File, &part).map_err(|fault| file.locate(&fault))?;
+        let loaded = Router::load(part, Part::default(), &capacity)
+            .and_then(|(router, touched)| dataplane.load(router, &touched));
+        loaded.map_err(|fault| file.locate(&fault))?;
         Ok(dataplane)
     }
 
@@ -38,23 +40,46 @@ impl Dataplane {
         self.writer.memory()
     }
 
-    /// Changes the state. Packets see nothing of it until the writer commits the result.
-    pub fn prepare(&mut self, source: Source, changes: &[Change]) -> Result<Prepared, Fault> {
-        let update = self.router.update(source, changes, self.writer.capacity())?;
-        match self.writer.prepare(&self.router, &update.touched) {
-            Ok(mut prepared) => {
-                prepared.touched = update.touched;
-                Ok(prepared)
-            }
-            Err(fault) => {
-                self.router.revert(update);
-                Err(fault)
-            }
-        }
+    /// Writes the first state, as [`Router::load`] gives it.
+    pub fn load(&mut self, router: Router, touched: &[(Name, Destination)]) -> Result<(), Fault> {
+        let prepared = self.writer.prepare(&router, touched)?;
+        self.writer.commit(prepared);
+        self.router = router;
+        Ok(())
     }
 
+    /// Changes the state, if it is valid, fits, and `confirm` then succeeds. Packets see nothing
+    /// of it until the writer commits the result.
+    pub fn prepare<T>(
+        &mut self,
+        source: Source,
+        changes: &[Change],
+        confirm: impl FnOnce() -> Result<T, Fault>,
+    ) -> Result<(Prepared, T), Fault> {
+        let update = self.router.update(source, changes, self.writer.capacity())?;
+        let fault = match self
+            .writer
+            .prepare(&self.router, &update.touched)
+            .map(|prepared| (prepared, confirm()))
+        {
+            Ok((mut prepared, Ok(confirmed))) => {
+                prepared.touched = update.touched;
+                return Ok((prepared, confirmed));
+            }
+            Ok((prepared, Err(fault))) => {
+                self.writer.abandon(prepared);
+                fault
+            }
+            Err(fault) => fault,
+        };
+        self.router.revert(update);
+        Err(fault)
+    }
+
+    #[cfg(test)]
     pub fn replace(&mut self, source: Source, part: &Part) -> Result<(), Fault> {
-        let prepared = self.prepare(source, &self.router.part(source).changes_to(part))?;
+        let (prepared, ()) =
+            self.prepare(source, &self.router.part(source).changes_to(part), || Ok(()))?;
         self.writer.commit(prepared);
         Ok(())
     }
@@ -98,7 +123,7 @@ impl Dataplane {
             site.fabric().iter().cloned().zip(Mac::new(Self::IMAGINED_MAC)).collect();
         let adjacency = Adjacency { paths, mtu, dead: false, on_link: true };
         self.writer.tunnels().for_each(|remote| self.writer.set_adjacency(remote, &adjacency));
-        self.writer.set_flag(Config::ANY_MAC, true);
+        self.writer.memory().set_flag(Config::ANY_MAC, true);
         Ok(interfaces)
     }
 

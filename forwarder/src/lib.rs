@@ -9,20 +9,29 @@ mod bgp;
 mod cli;
 mod controller;
 mod dataplane;
+mod doctor;
 mod exceptions;
+mod explain;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod fuzz;
+mod headers;
 mod health;
 mod intent;
 mod kernel;
 mod lab;
 mod loader;
+mod packed;
 #[cfg(test)]
 mod pipeline_tests;
 mod plan;
+mod rate;
 mod replay;
 mod routing;
 mod slices;
 mod state;
 mod tables;
+mod tap;
 #[cfg(test)]
 mod testing;
 mod xsk;

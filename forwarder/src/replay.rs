@@ -8,8 +8,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use forwarder_ebpf::frame::Frame;
 use forwarder_ebpf::layout::Port;
-use forwarder_ebpf::pipeline::Side;
+use forwarder_ebpf::meta::Meta;
+use forwarder_ebpf::pipeline::{Side, account};
 use forwarder_ebpf::verdict::{Reason, Verdict};
 use forwarder_ebpf::wire::ether;
 use pcap_file::DataLink;
@@ -26,6 +28,8 @@ use crate::exceptions::{Directory, Exceptions};
 use crate::state::fault::unknown;
 use crate::state::file::File;
 use crate::tables::counters;
+use crate::tables::memory::Memory;
+use crate::xsk;
 
 const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
 
@@ -37,6 +41,8 @@ pub struct Summary {
     pub to_host: u64,
     /// By reason.
     pub dropped: BTreeMap<&'static str, u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub nanoseconds_per_packet: Option<f64>,
 }
 
 /// Calls `each` with the time and bytes of every frame in a pcap or pcapng file.
@@ -67,7 +73,41 @@ fn read_capture(path: &Path, mut each: impl FnMut(Duration, &[u8]) -> Result<()>
     Ok(())
 }
 
-pub fn replay(config: &File, from: &str, mtu: u32, input: &Path, output: &Path) -> Result<Summary> {
+/// What a worker does between receiving a batch and sending it, for each packet.
+fn time(memory: &Memory, side: Side, ifindex: u32, frames: &[Vec<u8>], times: u32) -> Option<f64> {
+    let (mut buffers, mut meta, mut spent) =
+        (vec![Vec::new(); xsk::BATCH], Meta::default(), Duration::ZERO);
+    for batch in (0..times).flat_map(|_| frames.chunks(xsk::BATCH)) {
+        for (buffer, bytes) in buffers.iter_mut().zip(batch) {
+            buffer.resize(Frame::HEADROOM, 0);
+            buffer.extend(bytes);
+        }
+        let start = Instant::now();
+        let tables = memory.at_this_moment();
+        for (buffer, bytes) in buffers.iter_mut().zip(batch) {
+            let verdict = xsk::run_pipeline(
+                &tables,
+                &mut Frame::new(buffer, Frame::HEADROOM, bytes.len()),
+                &mut meta,
+                side,
+                ifindex,
+            );
+            account::count(&tables, 0, &meta, verdict);
+        }
+        spent += start.elapsed();
+    }
+    (!frames.is_empty())
+        .then(|| spent.as_secs_f64() * 1e9 / (frames.len() as f64 * f64::from(times)))
+}
+
+pub fn replay(
+    config: &File,
+    from: &str,
+    mtu: u32,
+    times: Option<u32>,
+    input: &Path,
+    output: &Path,
+) -> Result<Summary> {
     let mut dataplane = Dataplane::offline(config)?;
     let interfaces = dataplane.imagine_network(mtu)?;
     let Some(position) = interfaces.iter().position(|name| **name == *from) else {
@@ -147,5 +187,13 @@ pub fn replay(config: &File, from: &str, mtu: u32, input: &Path, output: &Path) 
     summary.read = number;
     let drops = Reason::ALL.iter().map(|reason| (reason.name(), counters::drops(&memory, *reason)));
     summary.dropped = drops.filter(|(_, packets)| *packets != 0).collect();
+    if let Some(times) = times {
+        let mut frames = Vec::new();
+        read_capture(input, |_, frame| {
+            frames.push(frame.to_vec());
+            Ok(())
+        })?;
+        summary.nanoseconds_per_packet = time(&memory, side, position as u32 + 1, &frames, times);
+    }
     Ok(summary)
 }

@@ -63,18 +63,28 @@ impl Agent {
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = self.namespace.command(vpe());
-        command.args(arguments).current_dir(self.folder.path());
+        self.command_under(&[], arguments)
+    }
+
+    /// `wrapper` is a command that runs the rest of its line.
+    pub fn command_under(&self, wrapper: &[&str], arguments: &[&str]) -> Command {
+        let mut command = self.namespace.command("env");
+        command.args(wrapper).arg(vpe()).args(arguments).current_dir(self.folder.path());
         command.env("VPE_STATE_DIR", self.path("state")).env("VPE_PIN_DIR", self.path("bpf/vpe"));
         command
     }
 
     /// Starts the process, and waits until it is forwarding.
     pub fn run(&mut self, flags: &[&str]) {
-        let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
         let mut run =
             self.command(&["run", "--config", "host.toml", "--engine", self.engine.name()]);
-        let mut process = Process::spawn(run.args(flags).stderr(log));
+        self.run_as(run.args(flags));
+    }
+
+    /// Likewise, with any command line.
+    pub fn run_as(&mut self, run: &mut Command) {
+        let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
+        let mut process = Process::spawn(run.stderr(log));
         eventually("the agent forwards", || {
             assert!(process.0.try_wait().unwrap().is_none(), "the agent ended:\n{}", self.log());
             self.try_vpe(&["status"]).status.success()
@@ -84,6 +94,26 @@ impl Agent {
 
     pub fn stop(&mut self, signal: Signal) -> ExitStatus {
         self.process.take().unwrap().stop(signal)
+    }
+
+    /// The agent's own resident memory in MB, without its mappings of the kernel's tables.
+    pub fn megabytes(&self) -> f64 {
+        let maps =
+            fs::read_to_string(format!("/proc/{}/smaps", self.process.as_ref().unwrap().0.id()))
+                .unwrap();
+        let (mut table, mut kilobytes) = (false, 0.0);
+        for line in maps.lines() {
+            match line.split_whitespace().collect::<Vec<_>>()[..] {
+                ["Rss:", size, _] if !table => kilobytes += size.parse::<f64>().unwrap(),
+                [first, ..] if !first.ends_with(':') => table = line.ends_with("bpf-map"),
+                _ => {}
+            }
+        }
+        kilobytes * 1024.0 / 1e6
+    }
+
+    pub fn status(&self) -> Value {
+        serde_json::from_slice(&self.try_vpe(&["status", "--json"]).stdout).unwrap_or_default()
     }
 
     pub fn log(&self) -> String {
@@ -177,6 +207,8 @@ impl Drop for Agent {
             eprintln!("{}", self.log());
         }
         self.process = None;
-        let _ = umount2(&self.path("bpf"), MntFlags::MNT_DETACH);
+        for folder in ["bpf", "state"] {
+            let _ = umount2(&self.path(folder), MntFlags::MNT_DETACH);
+        }
     }
 }

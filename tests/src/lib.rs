@@ -4,6 +4,7 @@
 //! that fails panics with what it tried.
 
 mod agent;
+mod api;
 mod bed;
 mod lab;
 mod namespace;
@@ -16,6 +17,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 pub use agent::{Agent, Engine, vpe};
+pub use api::{Controller, route};
 pub use bed::{Bed, Guest, Host};
 pub use lab::Lab;
 pub use namespace::{Namespace, Process};

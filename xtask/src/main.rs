@@ -1,5 +1,7 @@
 //! `cargo xtask`: everything that a developer or a new user runs, set-up included.
 
+mod fuzz;
+mod package;
 mod setup;
 mod shell;
 #[path = "../../forwarder/build/toolchain.rs"]
@@ -27,9 +29,24 @@ enum Task {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
-    /// Check formatting, and run clippy on the host and BPF code
+    /// Check formatting, run clippy on the host and BPF code, and ShellCheck on the scripts
     Lint,
-    /// Measure packet rates beside a bare XDP redirect and kernel VXLAN
+    /// Build the Debian package, under target/debian
+    Package,
+    /// Churn routes and ports and kill agents under traffic, and check that nothing strays
+    Soak {
+        #[arg(long, default_value_t = 600)]
+        seconds: u32,
+    },
+    /// Run the fuzz targets, one after the other
+    Fuzz {
+        /// For each
+        #[arg(long, default_value_t = 600)]
+        seconds: u32,
+        #[arg(default_values = ["packet", "bgp", "file"])]
+        targets: Vec<String>,
+    },
+    /// Measure speed beside a bare XDP redirect, kernel VXLAN and Open vSwitch
     Bench {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<String>,
@@ -58,14 +75,16 @@ fn demo() -> Result<()> {
 
 fn test(arguments: &[String]) -> Result<()> {
     setup::ensure(Needs::Tests)?;
-    run(cargo().args(["build", "--workspace", "--all-targets", "--locked"]))?;
+    run(cargo().args(["build", "--workspace", "--exclude=vpe-fuzz", "--all-targets", "--locked"]))?;
     let mut tests = cargo();
     if !is_root() {
         // Only the test binaries run as root, not the build.
         let runner = r#"["sudo", "--preserve-env=VPE_CAPTURES,RUST_BACKTRACE"]"#;
         tests.args(["--config", &format!("target.'cfg(all())'.runner = {runner}")]);
     }
-    run(tests.args(["test", "--workspace", "--locked", "--no-fail-fast", "--"]).args(arguments))
+    run(tests
+        .args(["test", "--workspace", "--exclude=vpe-fuzz", "--locked", "--no-fail-fast", "--"])
+        .args(arguments))
 }
 
 fn lint() -> Result<()> {
@@ -79,6 +98,7 @@ fn lint() -> Result<()> {
         "--",
         "--deny=warnings",
     ]))?;
+    run(Command::new("sh").current_dir(workspace()).args(["-c", "shellcheck --external-sources .ci/run bench/pktgen/*.sh xtask/debian/post* xtask/debian/pre*"]))?;
     let compiler = Compiler::find().map_err(|error| anyhow!(error))?;
     for package in ["forwarder-ebpf", "vpe-bench-ebpf"] {
         let mut check: Command =
@@ -90,11 +110,17 @@ fn lint() -> Result<()> {
     Ok(())
 }
 
-fn bench(arguments: &[String]) -> Result<()> {
-    setup::ensure(Needs::Bench)?;
-    release_binary()?;
-    run(cargo().args(["build", "--release", "--locked", "--package=vpe-bench"]))?;
-    run(as_root(target_dir().join("release/vpe-bench")).args(arguments))
+/// Runs a program of `bench/` against the release build.
+fn measure(program: &str, needs: Needs, arguments: &[String]) -> Result<()> {
+    setup::ensure(needs)?;
+    run(cargo().args([
+        "build",
+        "--release",
+        "--locked",
+        "--package=forwarder",
+        "--package=vpe-bench",
+    ]))?;
+    run(as_root(target_dir().join("release").join(program)).args(arguments))
 }
 
 fn main() -> ExitCode {
@@ -103,7 +129,12 @@ fn main() -> ExitCode {
         Task::Demo => demo(),
         Task::Test { arguments } => test(&arguments),
         Task::Lint => lint(),
-        Task::Bench { arguments } => bench(&arguments),
+        Task::Package => package::build(),
+        Task::Soak { seconds } => {
+            measure("vpe-soak", Needs::Demo, &[format!("--seconds={seconds}")])
+        }
+        Task::Fuzz { seconds, targets } => fuzz::run_all(seconds, &targets),
+        Task::Bench { arguments } => measure("vpe-bench", Needs::Bench, &arguments),
     };
     result.map_or_else(
         |error| {

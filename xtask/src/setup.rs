@@ -14,6 +14,8 @@ use crate::toolchain::{self, Compiler, DEBIAN_COMPILER, LINKER, LINKER_LLVM};
 pub enum Needs {
     Build,
     Lint,
+    Fuzz,
+    Package,
     Demo,
     Bench,
     Tests,
@@ -23,19 +25,25 @@ pub enum Needs {
 const DEMO_TOOLS: &[(&str, &str)] =
     &[("ip", "iproute2"), ("ethtool", "ethtool"), ("nft", "nftables")];
 const PEERS: &[(&str, &str)] = &[("/usr/lib/frr/bgpd", "frr"), ("gobgpd", "gobgpd")];
+const VM_TOOLS: &[(&str, &str)] = &[
+    ("qemu-system-x86_64", "qemu-system-x86"),
+    ("busybox", "busybox-static"),
+    ("cpio", "cpio"),
+    ("depmod", "kmod"),
+];
 const TEST_TOOLS: &[(&str, &str)] = &[
     ("ping", "iputils-ping"),
     ("traceroute", "traceroute"),
     ("tshark", "tshark"),
     ("dhclient", "isc-dhcp-client"),
-    ("qemu-system-x86_64", "qemu-system-x86"),
-    ("busybox", "busybox-static"),
-    ("cpio", "cpio"),
-    ("depmod", "kmod"),
     ("openssl", "openssl"),
     ("exabgp", "exabgp"),
     ("bird", "bird2"),
+    ("promtool", "prometheus"),
+    ("jsonschema", "python3-jsonschema"),
 ];
+/// libFuzzer is built from C++.
+const CPP: (&str, &str) = ("c++", "g++");
 
 /// Other users' PATH lacks the administrator's folders.
 fn installed(program: &str) -> bool {
@@ -141,10 +149,15 @@ fn ensure_vm_kernel() -> Result<()> {
 
 pub fn ensure(needs: Needs) -> Result<()> {
     let tools = match needs {
-        Needs::Build | Needs::Lint => Vec::new(),
+        Needs::Build => Vec::new(),
+        Needs::Lint => vec![CPP, ("shellcheck", "shellcheck")],
+        Needs::Fuzz => vec![CPP],
+        Needs::Package => vec![("dpkg-shlibdeps", "dpkg-dev"), ("strip", "binutils")],
         Needs::Demo => DEMO_TOOLS.to_vec(),
-        Needs::Bench => [DEMO_TOOLS, PEERS].concat(),
-        Needs::Tests => [DEMO_TOOLS, PEERS, TEST_TOOLS].concat(),
+        Needs::Bench => {
+            [DEMO_TOOLS, PEERS, VM_TOOLS, &[("ovs-vswitchd", "openvswitch-switch")]].concat()
+        }
+        Needs::Tests => [DEMO_TOOLS, PEERS, VM_TOOLS, TEST_TOOLS].concat(),
     };
     install(
         &tools
@@ -157,7 +170,11 @@ pub fn ensure(needs: Needs) -> Result<()> {
     ensure_linker()?;
     match needs {
         Needs::Lint => ensure_linters(&compiler),
-        Needs::Tests => ensure_vm_kernel(),
-        Needs::Build | Needs::Demo | Needs::Bench => Ok(()),
+        Needs::Tests | Needs::Bench => ensure_vm_kernel(),
+        Needs::Fuzz if !cargo().args(["fuzz", "--version"]).output()?.status.success() => {
+            eprintln!("xtask: installing cargo-fuzz with cargo");
+            run(cargo().args(["install", "cargo-fuzz", "--locked"]).env_remove("CARGO_TARGET_DIR"))
+        }
+        Needs::Build | Needs::Fuzz | Needs::Package | Needs::Demo => Ok(()),
     }
 }

@@ -8,15 +8,15 @@ use aya_ebpf::helpers::{
     bpf_redirect, bpf_xdp_adjust_head, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
 };
 use aya_ebpf::macros::{map, xdp};
-use aya_ebpf::maps::Array;
+use aya_ebpf::maps::{Array, PerCpuArray};
 use aya_ebpf::programs::XdpContext;
-use vpe_bench_ebpf::{Control, TEMPLATES, Template};
+use vpe_bench_ebpf::{Control, TEMPLATES, Template, scattered};
 
 /// One frame in this many is kept for checking. It is odd, so that every template gets its turn.
 const SAMPLE_INTERVAL: u64 = 1021;
 
 #[map]
-static CONTROL: Array<Control> = Array::with_max_entries(1, 0);
+static CONTROL: PerCpuArray<Control> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 static FRAMES: Array<Template> = Array::with_max_entries(TEMPLATES, 0);
 #[map]
@@ -39,14 +39,44 @@ fn bounded(len: u32) -> u32 {
     (len.wrapping_sub(1) & (size_of::<Template>() as u32 - 1)) + 1
 }
 
+/// Changes the flow of a plain IPv4 frame that has no UDP checksum.
+#[inline(always)]
+fn vary(context: &XdpContext, control: &Control) -> Option<()> {
+    let start = context.data();
+    (start + 38 <= context.data_end()).then_some(())?;
+    let (word, checksum) = (|at: usize| (start + at) as *mut u32, (start + 24) as *mut u16);
+    // SAFETY: the frame has these bytes.
+    unsafe {
+        if control.fresh != 0 {
+            word(34).write_volatile(control.delivered as u32 | 1 << 31);
+            return Some(());
+        }
+        let mixed = control.delivered.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let random = (mixed ^ mixed >> 32).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 32;
+        let (old, new) = (
+            word(30).read_volatile(),
+            scattered(((random * u64::from(control.scatter)) >> 32) as u32).to_be(),
+        );
+        let sum = u32::from(!checksum.read_volatile())
+            + (!old >> 16)
+            + (!old & 0xffff)
+            + (new >> 16)
+            + (new & 0xffff);
+        let sum = (sum >> 16) + (sum & 0xffff);
+        checksum.write_volatile(!((sum >> 16) + sum) as u16);
+        word(30).write_volatile(new);
+    }
+    Some(())
+}
+
 /// Counts a frame, turns it into the next template, and sends it round again.
 #[inline(always)]
 fn try_reflect(context: &XdpContext) -> Option<u32> {
-    // SAFETY: the loop runs on one CPU, and the lengths are within the templates.
+    // SAFETY: the counters are this CPU's own, and the lengths are within the templates.
     unsafe {
         let control = &mut *CONTROL.get_ptr_mut(0)?;
         if context.data() + 14 > context.data_end()
-            || *((context.data() + 12) as *const u16) != 0x0800u16.to_be()
+            || !matches!(u16::from_be(*((context.data() + 12) as *const u16)), 0x0800 | 0x86dd)
         {
             return Some(XDP_PASS);
         }
@@ -66,6 +96,9 @@ fn try_reflect(context: &XdpContext) -> Option<u32> {
             return None;
         }
         bpf_xdp_store_bytes(context.ctx, 0, template.cast(), bounded(control.in_len));
+        if control.scatter | control.fresh != 0 {
+            vary(context, control)?;
+        }
         Some(bpf_redirect(control.inject, 0) as u32)
     }
 }

@@ -27,6 +27,13 @@ pub fn count(tables: &impl Tables, lane: u32, meta: &Meta, verdict: Verdict) -> 
         if meta.events & Meta::POLICED != 0 && verdict == Verdict::SEND {
             super::filter::charge(tables, meta);
         }
+        if meta.events & Meta::METERED != 0 && verdict == Verdict::SEND {
+            for shift in [0, 16, 32, 48] {
+                let meter = tables.meter(u32::from((meta.meters >> shift) as u16))?;
+                meter.packets.add_shared(1);
+                meter.bytes.add_shared(meta.ip.size().into());
+            }
+        }
         if meta.events & Meta::SLICED != 0 {
             super::segments::count(tables, meta, verdict);
         }

@@ -6,7 +6,7 @@
 use super::flows::reopens;
 use crate::layout::{FlowEntry, FlowKey, RULE_WORDS, RuleSet};
 use crate::meta::Meta;
-use crate::tables::{Stage, Tables};
+use crate::tables::{NOTHING, Stage, Tables};
 use crate::trie::root::{self, Field};
 use crate::wire::{Address, protocol};
 
@@ -15,17 +15,25 @@ fn rules<T: Tables>(tables: &T, classifier: u32, field: Field, key: Address) -> 
     tables.rule_set(tables.longest_match(root::rules(classifier, field), key).index())
 }
 
-/// The target of the first rule that matches; `Target::NONE` passes.
+/// In place of a rule's position.
+pub const REPLY: u32 = NOTHING - 1;
+
+/// The target of the first rule that matches; `Target::NONE` passes. Leaves the rule's position in
+/// `meta.cursor`.
 #[inline(always)]
 pub fn classify(tables: &impl Tables, meta: &mut Meta, classifier: u32) -> Option<u32> {
     // A reply returns the way that its request came, whatever the rules would make of it.
     meta.key = FlowKey::new(meta.vrf, &meta.flow);
-    if let Some(index) = Stage::FindFlow.call(tables, meta, 0) {
+    if tables.flow_count(meta.vrf.wrapping_add(1))?.get() != 0
+        && let Some(index) = Stage::FindFlow.call(tables, meta, 0)
+    {
         let state = tables.flow_entry(index)?.state.get();
         if state & FlowEntry::REVERSE != 0 && !reopens(meta, state) {
+            meta.cursor = REPLY;
             return Some(0);
         }
     }
+    meta.cursor = NOTHING;
 
     let flow = &meta.flow;
     let icmp = matches!(flow.protocol, protocol::ICMP | protocol::ICMPV6);
@@ -48,6 +56,7 @@ pub fn classify(tables: &impl Tables, meta: &mut Meta, classifier: u32) -> Optio
         if matching != 0 {
             // BPF has no instruction for the trailing zeros.
             let rule = word as u32 * 64 + (matching.wrapping_sub(1) & !matching).count_ones();
+            meta.cursor = rule;
             let first = tables.action(classifier)?.get() as u32;
             return Some(tables.action(first.wrapping_add(rule))?.get() as u32);
         }

@@ -1,6 +1,6 @@
 //! Packets from the fabric: recognise a tunnel, check it, and read its label.
 
-use super::{Context, Link, entry, parse, routable};
+use super::{Context, Link, echo, entry, parse, routable};
 use crate::checksum;
 use crate::layout::{Config, Target, encap};
 use crate::meta::{Ip, fragment};
@@ -12,6 +12,8 @@ use crate::wire::{
     BOTTOM_OF_STACK, ETHERNET_LEN, GRE_LEN, LABEL_LEN, UDP_LEN, VXLAN_LEN, ether, protocol, same,
 };
 
+/// In place of an encapsulation.
+const ECHO: u32 = 0x80;
 const MAX_LABELS: u32 = 4;
 const IPV4_EXPLICIT_NULL: u32 = 0;
 const IPV6_EXPLICIT_NULL: u32 = 2;
@@ -33,6 +35,9 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
             Verdict::HOST
         })?;
         P::expect_common(encapsulation != encap::VXLAN)?;
+        if !P::COMMON && encapsulation == ECHO {
+            return self.reflect(link.port.own_mac.get());
+        }
         if self.packet.offer_to_worker(self.config, link.port) {
             return Err(Verdict::WORKER);
         }
@@ -55,7 +60,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     }
 
     #[inline(always)]
-    fn check_outer(&self) -> Step {
+    pub(super) fn check_outer(&self) -> Step {
         let outer = &self.meta.outer;
         parse::verify(self.packet, outer, self.meta.in_len)?;
         if outer.fragment != fragment::WHOLE {
@@ -142,6 +147,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
             protocol::UDP if self.config.udp_ports.iter().any(|port| port.get() == selector) => {
                 Some(encap::MPLS_UDP)
             }
+            protocol::UDP if !P::COMMON && selector == echo::PORT => Some(ECHO),
             protocol::UDP if self.config.has(Config::VXLAN) => {
                 (selector == self.config.vxlan_port.get()).then_some(encap::VXLAN)
             }

@@ -17,6 +17,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         if self.bridged() && index == self.meta.in_port {
             return Err(Reason::WrongMac.into());
         }
+        self.finish_for_mirror(port)?;
         self.meta.out_port = index;
         if port.peer_mac.get() == 0 {
             return Err(Verdict::exception(Reason::GuestMacUnknown));

@@ -34,29 +34,32 @@ pub fn choose(tables: &impl Tables, meta: &mut Meta, options: u32) -> Option<u32
 #[inline(always)]
 pub fn bid(tables: &impl Tables, meta: &mut Meta, position: u32) -> Option<u32> {
     let member = tables.member(meta.first_member.wrapping_add(position))?;
-    let (best, priority, weight) = (&meta.auction, member.priority.get(), member.weight.get());
+    let (best, rank, weight) = (&meta.auction, u32::from(member.rank.get()), member.weight.get());
     let cost = hash::cost(best.flow_hash, member.seed.get());
     let leads = if best.weight == 0 {
         // A draining member gets no new flow, but may still be the way back for one.
         weight != 0 || meta.backwards != 0
-    } else if priority > best.priority {
+    } else if rank > best.rank {
         return None;
     } else {
         hash::outbids(cost, weight, best.cost, best.weight)
     };
     if leads
-        && takes_dscp(member, meta)
+        && takes_dscp(tables, meta, member, position)
         && eligible(tables, meta, Target(member.target.get()), true)
     {
-        meta.auction = Auction { winner: position, cost, weight, priority, ..meta.auction };
+        meta.auction = Auction { winner: position, cost, weight, rank, ..meta.auction };
     }
     Some(0)
 }
 
 /// A reply is pinned to where its flow came from, whatever its DSCP will be.
 #[inline(always)]
-pub fn takes_dscp(member: &Member, meta: &Meta) -> bool {
-    meta.backwards != 0 || member.refused_dscp.get() >> (meta.ip.tos >> 2) & 1 == 0
+pub fn takes_dscp(tables: &impl Tables, meta: &Meta, member: &Member, position: u32) -> bool {
+    let own = || tables.member(meta.first_member.wrapping_add(meta.members).wrapping_add(position));
+    member.rank.get() & 1 != 0
+        || meta.backwards != 0
+        || own().is_some_and(|own| own.seed.get() >> (meta.ip.tos >> 2) & 1 != 0)
 }
 
 /// Whether `target` is alive and, when `meta.backwards`, is where the packet came from.

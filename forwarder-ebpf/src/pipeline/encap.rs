@@ -19,12 +19,13 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     #[inline(always)]
     pub(super) fn encapsulate(&mut self, index: u32) -> Step {
         if !P::COMMON {
-            let mut head = index.wrapping_add(1);
+            let mut head = Some(index);
             if !self.in_transit() {
                 let remote = entry(self.tables.remote(index))?;
-                (head, self.meta.label) = (remote.steering.get(), remote.label.get() & 0xf_ffff);
+                (head, self.meta.label) =
+                    (remote.is_steered().then(|| remote.head()), remote.label() & 0xf_ffff);
             }
-            if let Some(head) = head.checked_sub(1) {
+            if let Some(head) = head {
                 self.try_lanes(head)?;
             }
             if self.in_transit() {
@@ -33,11 +34,11 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
             P::merge_paths(self.meta);
         }
         let remote = entry(self.tables.remote(index))?;
-        P::expect_common(remote.steering.get() == 0)?;
+        P::expect_common(!remote.is_steered())?;
         let tunnel = entry(self.tables.tunnel(remote.tunnel.get()))?;
         let bridged = if self.bridged() { encap::BRIDGED } else { 0 };
         let kind = NewTunnel {
-            encapsulation: remote.label.get() >> 24 | bridged,
+            encapsulation: remote.encapsulation() | bridged,
             ipv6: tunnel.ipv6.get() != 0,
         };
         let path = self.make_room(tunnel, kind)?;
@@ -134,12 +135,12 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
     /// Everything between the outer and the inner IP header.
     #[inline(always)]
     fn write_tunnel(&self, remote: &Remote, encapsulation: u32, at: u32) -> Step {
-        let (ip, label) = (&self.meta.ip, remote.label.get() & 0xff_ffff);
+        let (ip, label) = (&self.meta.ip, remote.label());
         // The label carries the packet's own TTL, which suits peers that copy it back inwards.
         let stack_entry =
             label << 12 | u32::from(ip.tos >> 5) << 9 | BOTTOM_OF_STACK | u32::from(ip.ttl);
         if self.bridged() || encapsulation & encap::VXLAN != 0 {
-            let (gateway, router) = (self.config.gateway_mac.get(), remote.mac.get());
+            let (gateway, router) = (self.config.gateway_mac.get(), remote.mac());
             self.write_inner_ethernet(
                 ip.start.wrapping_sub(ETHERNET_LEN),
                 if router == 0 { gateway } else { router },

@@ -6,7 +6,7 @@ use super::{Context, entry};
 use crate::layout::{FilterField, FilterVerdict, Policer, RULE_WORDS, Target, Vrf, fragment_bit};
 use crate::meta::{Meta, fragment};
 use crate::packet::Packet;
-use crate::tables::{Stage, Tables};
+use crate::tables::{NOTHING, Stage, Tables};
 use crate::trie::root::{self, Field};
 use crate::verdict::{Reason, Step, Verdict};
 use crate::wire::{Address, protocol};
@@ -94,7 +94,7 @@ fn narrow(tables: &impl Tables, meta: &mut Meta, trie: u32, key: Address) -> Opt
 /// `PRESENT` for a packet beyond its rate.
 #[inline(always)]
 pub fn judge(tables: &impl Tables, meta: &mut Meta, filter: u32) -> Option<u32> {
-    meta.matching = [u64::MAX; RULE_WORDS];
+    (meta.matching, meta.cursor) = ([u64::MAX; RULE_WORDS], NOTHING);
     let (source, destination) = if meta.ip.is_ipv6() {
         (Field::Source6, Field::Destination6)
     } else {

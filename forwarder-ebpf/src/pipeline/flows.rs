@@ -68,6 +68,8 @@ pub fn find(tables: &impl Tables, meta: &mut Meta) -> Option<u32> {
     meta.now = ticks(tables.now());
     meta.key_hash = keyed_hash(config, &meta.key);
     let fingerprint = tag(meta.key_hash, 0) as u32;
+    // The likeliest entry, so that its cache and TLB misses overlap with those of the tags.
+    tables.flow_entry(bucket(config, meta.key_hash, 0) * WAYS)?.state.get();
     for choice in 0..2 {
         let bucket = bucket(config, meta.key_hash, choice);
         for (way, tag) in tables.flow_tags(bucket)?.0.iter().enumerate() {
@@ -172,8 +174,9 @@ fn pinned(tables: &impl Tables, meta: &mut Meta, index: u32) -> Option<u32> {
         member = tables.member(meta.first_member.wrapping_add(position));
         point(tables, meta, entry, position)?;
     }
-    (takes_dscp(member?, meta) && eligible(tables, meta, Target(member?.target.get()), false))
-        .then_some(position)
+    (takes_dscp(tables, meta, member?, position)
+        && eligible(tables, meta, Target(member?.target.get()), false))
+    .then_some(position)
 }
 
 #[inline(always)]

@@ -20,6 +20,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         if !port.has(Port::UP) {
             return Err(Reason::PortDown.into());
         }
+        self.finish_for_mirror(port)?;
         if self.packet.offer_to_worker(self.config, port) {
             return Err(Verdict::WORKER);
         }

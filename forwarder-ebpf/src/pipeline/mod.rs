@@ -5,6 +5,7 @@ mod bridge;
 pub mod classify;
 mod decap;
 mod deliver;
+pub mod echo;
 pub mod ecmp;
 mod encap;
 pub mod filter;
@@ -17,6 +18,7 @@ mod neighbour;
 mod parse;
 mod route;
 pub mod segments;
+pub mod tap;
 
 pub use self::route::routable;
 use crate::layout::{Config, InterfaceBucket, Port, Target};
@@ -105,6 +107,28 @@ pub fn find_port(tables: &impl Tables, ifindex: u32, vlan: u16) -> Option<u32> {
     None
 }
 
+/// What follows the admission of a packet.
+///
+/// In BPF each is a global function like a [`crate::tables::Stage`], but one that has the packet
+/// too. The verifier's work is then the sum of the parts', not their product, which Linux 6.1 needs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Part {
+    /// Sets `meta.exit`.
+    Route,
+    Leave,
+}
+
+impl Part {
+    #[inline(always)]
+    pub fn run(self, tables: &impl Tables, packet: &mut impl Packet, meta: &mut Meta) -> Step {
+        let mut context = Context { tables, config: entry(tables.config_at(0))?, packet, meta };
+        match self {
+            Self::Route => context.route_and_check().map(|target| context.meta.exit = target),
+            Self::Leave => context.leave(context.meta.exit),
+        }
+    }
+}
+
 /// One packet on its way. Each stage adds its methods in a file of its own.
 struct Context<'a, T, P> {
     tables: &'a T,
@@ -140,6 +164,7 @@ impl<'a, T: Tables, P: Packet> Context<'a, T, P> {
 
     #[inline(always)]
     fn receive(&mut self, side: Side, ifindex: u32) -> Step {
+        self.tap()?;
         let link = self.arrive(side, ifindex)?;
         match side {
             Side::Fabric => self.decapsulate(link)?,
@@ -186,7 +211,19 @@ impl<'a, T: Tables, P: Packet> Context<'a, T, P> {
     #[inline(always)]
     fn forward(&mut self) -> Step {
         P::merge_paths(self.meta);
-        let target = if self.in_transit() { self.meta.entry } else { self.route_and_check()? };
+        if P::COMMON {
+            let target = self.route_and_check()?;
+            return self.leave(target);
+        }
+        self.meta.exit = self.meta.entry;
+        if !self.in_transit() {
+            self.packet.run_part(self.tables, self.meta, Part::Route)?;
+        }
+        self.packet.run_part(self.tables, self.meta, Part::Leave)
+    }
+
+    #[inline(always)]
+    fn leave(&mut self, target: Target) -> Step {
         if target.kind() == Target::PORT {
             self.deliver(target.index())
         } else {

@@ -126,7 +126,7 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
         if !elsewhere || !routable(address, ipv6) || port.has(Port::TRANSPARENT) {
             Err(UNANSWERED)
         } else if target.kind() == Target::STATION {
-            Ok(entry(self.tables.remote(target.index()))?.mac.get())
+            Ok(entry(self.tables.remote(target.index()))?.mac())
         } else {
             Ok(self.config.gateway_mac.get())
         }

@@ -3,7 +3,7 @@
 use super::{Context, entry};
 use crate::hash::field;
 use crate::layout::{Group, MAX_VRF_HOPS, Port, Target};
-use crate::meta::identity;
+use crate::meta::{Meta, identity};
 use crate::packet::Packet;
 use crate::tables::{Stage, Tables};
 use crate::trie;
@@ -144,6 +144,13 @@ impl<T: Tables, P: Packet> Context<'_, T, P> {
             Stage::Choose.call(self.tables, self.meta, options.into())
         };
         let member = self.meta.first_member.wrapping_add(position.ok_or(Reason::NoLiveMember)?);
-        Ok(Target(entry(self.tables.member(member))?.target.get()))
+        let member = entry(self.tables.member(member))?;
+        if member.meter.get() != 0 {
+            let earlier =
+                if self.meta.events & Meta::METERED != 0 { self.meta.meters << 16 } else { 0 };
+            self.meta.meters = earlier | u64::from(member.meter.get());
+            self.meta.events |= Meta::METERED;
+        }
+        Ok(Target(member.target.get()))
     }
 }

@@ -14,8 +14,10 @@
 #![feature(asm_experimental_arch)]
 
 mod access;
+mod copies;
 mod handover;
 mod maps;
+mod parts;
 mod tc;
 mod xdp;
 

@@ -21,13 +21,14 @@ use aya_ebpf::programs::TcContext;
 use forwarder_ebpf::layout::{Config, Port, encap};
 use forwarder_ebpf::meta::Meta;
 use forwarder_ebpf::packet::{MAX_OFFSET, NewTunnel, Packet, Window};
-use forwarder_ebpf::pipeline::{self, Side, account};
+use forwarder_ebpf::pipeline::{self, Part, Side, account};
 use forwarder_ebpf::tables::{NOTHING, Tables};
 use forwarder_ebpf::verdict::{Reason, Step, Verdict};
 use forwarder_ebpf::wire::{ETHERNET_LEN, LABEL_LEN, ether};
 
 use crate::maps::{self, Maps};
-use crate::{access, handover};
+use crate::parts::parts;
+use crate::{access, copies, handover};
 
 const DATA: usize = offset_of!(__sk_buff, data);
 const DATA_END: usize = offset_of!(__sk_buff, data_end);
@@ -101,7 +102,11 @@ fn on_interface(context: &TcContext, side: Side) -> i32 {
     let out = if verdict == Verdict::SEND { Maps.port(meta.out_port) } else { None };
     let action = out.and_then(|port| packet.send(port)).unwrap_or(TC_ACT_SHOT);
     let failed = onwards || (verdict == Verdict::SEND && action == TC_ACT_SHOT);
-    maps::finish(context, meta, if failed { Reason::NoRoom.into() } else { verdict });
+    let verdict = if failed { Reason::NoRoom.into() } else { verdict };
+    if meta.events & Meta::TAPPED != 0 {
+        send_copies(packet.0, meta, verdict);
+    }
+    maps::finish(context, meta, verdict);
     action
 }
 
@@ -207,6 +212,21 @@ fn sum(context: *mut __sk_buff, offset: u32, len: u32) -> u32 {
     access::sum(offset, len, load).map_or(u32::MAX, u32::from)
 }
 
+#[inline(never)]
+fn keep_copy(context: *mut __sk_buff) {
+    // SAFETY: `copies::keep` passes a buffer of `len` bytes.
+    copies::keep(Skb(context).size(), |buffer, len| unsafe {
+        bpf_skb_load_bytes(context.cast(), 0, buffer, len) == 0
+    });
+}
+
+#[inline(never)]
+fn send_copies(context: *mut __sk_buff, meta: &mut Meta, verdict: Verdict) {
+    copies::send(&Skb(context), meta, verdict);
+}
+
+parts!(run_part, __sk_buff, Skb, vpe_tc_route, vpe_tc_leave);
+
 impl Packet for Skb {
     #[inline(always)]
     fn size(&self) -> u32 {
@@ -251,6 +271,16 @@ impl Packet for Skb {
     #[inline(always)]
     fn sum(&self, offset: u32, len: u32) -> Option<u16> {
         sum(self.0, offset, len).try_into().ok()
+    }
+
+    #[inline(always)]
+    fn run_part(&mut self, _: &impl Tables, meta: &mut Meta, part: Part) -> Step {
+        run_part(self.0, meta, part)
+    }
+
+    #[inline(always)]
+    fn keep_copy(&self) {
+        keep_copy(self.0);
     }
 
     #[inline(always)]

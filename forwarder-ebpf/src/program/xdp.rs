@@ -14,13 +14,14 @@ use forwarder_ebpf::common;
 use forwarder_ebpf::layout::{Config, Port};
 use forwarder_ebpf::meta::Meta;
 use forwarder_ebpf::packet::{NewTunnel, Packet, Window};
-use forwarder_ebpf::pipeline::{self, Side, account};
+use forwarder_ebpf::pipeline::{self, Part, Side, account};
 use forwarder_ebpf::tables::Tables;
 use forwarder_ebpf::verdict::{Reason, Step, Verdict};
 use forwarder_ebpf::wire::ether;
 
 use crate::maps::{self, Maps, SOCKETS};
-use crate::{access, handover};
+use crate::parts::parts;
+use crate::{access, copies, handover};
 
 const DATA: usize = offset_of!(xdp_md, data);
 const DATA_END: usize = offset_of!(xdp_md, data_end);
@@ -60,7 +61,11 @@ fn on_interface(context: &XdpContext, side: Side) -> u32 {
     if pass && handover::read(&packet).is_none() {
         return XDP_PASS;
     }
-    finish(context, &mut packet, meta, if pass { Reason::ForgedSource.into() } else { verdict })
+    let verdict = if pass { Reason::ForgedSource.into() } else { verdict };
+    if meta.events & Meta::TAPPED != 0 {
+        send_copies(context.ctx, meta, verdict);
+    }
+    finish(context, &mut packet, meta, verdict)
 }
 
 /// Kept out of line, so that the common packet's code has the registers to itself.
@@ -111,6 +116,9 @@ fn on_loop(context: &XdpContext) -> Option<u32> {
         Verdict::DEFER => Reason::NoRoom.into(),
         verdict => verdict,
     };
+    if meta.events & Meta::TAPPED != 0 {
+        send_copies(context.ctx, meta, verdict);
+    }
     Some(finish(context, &mut packet, meta, verdict))
 }
 
@@ -180,6 +188,22 @@ fn sum(context: *mut xdp_md, offset: u32, len: u32) -> u32 {
     access::sum(offset, len, load).map_or(u32::MAX, u32::from)
 }
 
+#[inline(never)]
+fn keep_copy(context: *mut xdp_md) {
+    // SAFETY: `copies::keep` passes a buffer of `len` bytes.
+    copies::keep(Buffer::<false>(context).size(), |buffer, len| unsafe {
+        bpf_xdp_load_bytes(context, 0, buffer, len) == 0
+    });
+}
+
+#[inline(never)]
+fn send_copies(context: *mut xdp_md, meta: &mut Meta, verdict: Verdict) {
+    copies::send(&Buffer::<false>(context), meta, verdict);
+}
+
+parts!(part_on_interface, xdp_md, Buffer::<false>, vpe_xdp_route, vpe_xdp_leave);
+parts!(part_on_loop, xdp_md, Buffer::<true>, vpe_loop_route, vpe_loop_leave);
+
 impl<const LOOP: bool> Packet for Buffer<LOOP> {
     #[inline(always)]
     fn size(&self) -> u32 {
@@ -208,6 +232,16 @@ impl<const LOOP: bool> Packet for Buffer<LOOP> {
     #[inline(always)]
     fn sum(&self, offset: u32, len: u32) -> Option<u16> {
         sum(self.0, offset, len).try_into().ok()
+    }
+
+    #[inline(always)]
+    fn run_part(&mut self, _: &impl Tables, meta: &mut Meta, part: Part) -> Step {
+        if LOOP { part_on_loop(self.0, meta, part) } else { part_on_interface(self.0, meta, part) }
+    }
+
+    #[inline(always)]
+    fn keep_copy(&self) {
+        keep_copy(self.0);
     }
 
     #[inline(always)]

@@ -26,7 +26,7 @@ use crate::state::types::{Destination, Name};
 const NUMBERS_FORMAT: u32 = 1;
 const PEERS_FORMAT: u32 = 1;
 /// How many reads are taken in before the tables are brought up to date.
-const BATCH: usize = 32;
+const BATCH: usize = 8;
 
 /// What is in the state folder.
 pub struct Saved {
@@ -145,7 +145,7 @@ impl Forwarding for Agent {
     }
 
     fn install(&mut self, changes: &[Change]) -> Result<(), Fault> {
-        self.change_tables(Source::Bgp, changes)
+        self.change_tables(Source::Bgp, changes, |_| Ok(()))
     }
 }
 
@@ -205,6 +205,7 @@ impl Agent {
             self.bgp.transport.finish_restart();
             self.await_tunnels();
             self.sync_ports();
+            self.finish_takeover();
             self.bgp.warm_until = Instant::now() + Duration::from_secs(5);
         }
     }

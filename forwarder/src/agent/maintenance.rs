@@ -1,4 +1,4 @@
-//! The thread that follows the kernel, and does what must be done from time to time.
+//! The threads that follow the kernel, and do what must be done from time to time.
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -31,6 +31,17 @@ impl Maintenance {
     }
 
     pub fn spawn(self, agent: Shared) -> Result<()> {
+        // On a thread of its own, so that no repair waits for a sweep or a grace period.
+        let shared = agent.clone();
+        std::thread::Builder::new().name("vpe-garbage".into()).spawn(move || {
+            loop {
+                std::thread::sleep(TICK);
+                collect_garbage(&shared);
+                if let Err(error) = super::store::compact(&shared) {
+                    tracing::warn!(%error, "cannot shorten the saved state");
+                }
+            }
+        })?;
         std::thread::Builder::new()
             .name("vpe-maintenance".into())
             .spawn(move || self.run(&agent))?;
@@ -75,15 +86,17 @@ impl Maintenance {
                 // No notification tells when a veth's peer stops taking frames from XDP.
                 agent.bind_links();
                 agent.tick_bgp();
+                agent.taps.prune(false);
+                agent.meters.expire(agent.dataplane.memory());
             }
             agent.follow(changed);
             agent.sync_bgp();
+            agent.save_failures();
             drop(agent);
 
             // A storm of notifications gets at most half of the agent's time.
             std::thread::sleep(started.elapsed().min(Duration::from_millis(100)));
             if tick {
-                collect_garbage(shared);
                 next_tick = Instant::now() + TICK;
             }
         }
@@ -93,7 +106,15 @@ impl Maintenance {
 fn collect_garbage(shared: &Shared) {
     let mut agent = shared.lock();
     let (memory, sealed) = (Arc::clone(agent.dataplane.memory()), agent.dataplane.writer.seal());
+    let trim = std::mem::take(&mut agent.untrimmed);
     drop(agent);
+    if trim {
+        #[cfg(target_env = "gnu")]
+        // SAFETY: the call takes only a number.
+        unsafe {
+            libc::malloc_trim(0)
+        };
+    }
     flows::sweep(&memory, &[]);
     if sealed {
         memory.wait_for_readers();

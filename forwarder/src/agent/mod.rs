@@ -2,20 +2,25 @@
 
 mod bgp;
 mod maintenance;
+mod meters;
+mod metrics;
 mod ports;
 mod report;
 pub mod run;
 mod slices;
+mod start;
+pub mod store;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use tokio::sync::broadcast;
 
 use self::ports::PortState;
+use self::store::{Record, Store};
 use crate::dataplane::Dataplane;
 use crate::exceptions::Directory;
 use crate::exceptions::thread::Inbox;
@@ -25,29 +30,41 @@ use crate::kernel::interfaces::Interfaces;
 use crate::kernel::netlink::{Changed, Netlink};
 use crate::kernel::underlay::{Reach, Tunnel, Underlay};
 use crate::kernel::xdp_features::XdpFeatures;
+use crate::loader;
 use crate::loader::folders::Folders;
-use crate::loader::hooks::{Hooks, Role};
+use crate::loader::hooks::Hooks;
 use crate::loader::loop_pair::LoopPair;
-use crate::loader::programs::{Programs, can_adopt};
-use crate::loader::{self, pins};
+use crate::loader::programs::Programs;
 use crate::proto::{self, event::Event};
 use crate::state::fault::Fault;
-use crate::state::file::File;
+use crate::state::journal::Unsynced;
 use crate::state::site::Site;
 use crate::state::store::{Change, Source, differences};
 use crate::state::types::Name;
-use crate::tables::memory::Sizes;
-use crate::xsk::{self, Engine, Workers};
-use crate::{exceptions, tables};
+use crate::tables;
+use crate::tables::inherit::Inheritance;
+use crate::tap::Taps;
+use crate::xsk::Workers;
 
 /// How long an update waits for new neighbours, so that its first packets are not lost.
 const RESOLVE_WAIT: Duration = Duration::from_millis(250);
+
+const LARGE_UPDATE: usize = 1000;
 
 pub struct Agent {
     pub dataplane: Dataplane,
     pub generation: u64,
     pub events: broadcast::Sender<proto::Event>,
-    folders: Folders,
+    pub folders: Folders,
+    pub taps: Arc<Taps>,
+    store: Store,
+    /// The last agent's tables, while they forward and their flows are not ours.
+    outgoing: Option<Inheritance>,
+    /// As saved. A port among them stays out until its check has a result.
+    failures: start::Failures,
+    meters: meters::Meters,
+    /// An update has freed memory since it was last given back to the system.
+    untrimmed: bool,
     programs: Programs,
     hooks: Hooks,
     loop_pair: LoopPair,
@@ -83,105 +100,46 @@ impl Shared {
 }
 
 impl Agent {
-    /// Builds new tables beside any that are forwarding, and only then swaps the programs.
-    fn start(folders: &Folders, file: &File, engine: Engine, debug: bool) -> Result<Self> {
-        let (capacity, part) = file.host_state()?;
-        let site = Site::new(std::slice::from_ref(&part)).map_err(|fault| file.locate(&fault))?;
-        let cpus = aya::util::nr_cpus()
-            .map_err(|(path, error)| anyhow::anyhow!("cannot read {path}: {error}"))?
-            as u32;
-        let sizes = Sizes::new(&capacity, cpus + 1 + xsk::MAX_WORKERS.min(cpus));
-
-        let (previous, saved) = (pins::open(folders)?, bgp::Saved::load(folders)?);
-        let adopt = previous.is_some() && can_adopt(folders, &sizes);
-        if previous.is_some() && !adopt {
-            tracing::warn!(
-                "the capacity or the number of CPUs has changed, so flows and counters start afresh"
-            );
+    /// Saves and applies all the changes or none, and returns the new generation.
+    pub fn update(
+        &mut self,
+        changes: &[Change],
+        record: Record<'_>,
+    ) -> Result<(u64, Unsynced), Fault> {
+        if self.stopping {
+            return Err(Fault::exhausted(
+                crate::state::fault::Subject::table("request"),
+                "comes too late; the agent is stopping".into(),
+            ));
         }
-        let mut programs =
-            Programs::new(sizes, adopt.then(|| pins::folder(folders)).as_deref(), debug)?;
-        let memory = Arc::clone(&programs.memory);
-        let mut dataplane = Dataplane::new(Arc::clone(&memory), capacity)?;
-        let warm = previous.is_some();
-        if let Some(previous) = previous {
-            dataplane.writer.inherit(&previous, &site);
-        }
-        dataplane.replace(Source::File, &part).map_err(|fault| file.locate(&fault))?;
-
-        let mut hooks = Hooks::open(folders)?;
-        pins::replace(folders, &programs.tables)?;
-        let netlink = Netlink::open().context("cannot open a netlink socket")?;
-        let loop_pair = LoopPair::open(&netlink, folders, xsk::cpus().len() as u32)?;
-        memory.config().loop_ifindex.set(loop_pair.near.index);
-        if hooks.get(loop_pair.near.index).is_none() {
-            // A new loop must be quiet before it is up, and up before it gets its sockets.
-            hooks.attach(&mut programs, &netlink, &loop_pair.near, Role::LoopNear)?;
-            hooks.attach(&mut programs, &netlink, &loop_pair.far, Role::LoopFar)?;
-        }
-        loop_pair.bring_up(&netlink)?;
-        let health = Health::new()?;
-        let inbox = exceptions::thread::start(&memory, cpus, loop_pair.far.index, health.clone())?;
-        let workers = Workers::start(
-            engine,
-            &memory,
-            programs.take_sockets()?,
-            &loop_pair.far,
-            &inbox,
-            cpus + 1,
-        )?;
-
-        let bgp = bgp::Bgp::start(saved, &site, warm, &inbox)?;
-        let mut agent = Self {
-            dataplane,
-            // Starting from the clock keeps a restarted agent from repeating a generation.
-            generation: SystemTime::UNIX_EPOCH.elapsed().map_or(1, |time| time.as_micros() as u64),
-            events: broadcast::Sender::new(1 << 14),
-            folders: folders.clone(),
-            programs,
-            hooks,
-            loop_pair,
-            workers,
-            inbox,
-            interfaces: Interfaces::read(&netlink).context("cannot list the interfaces")?,
-            netlink,
-            xdp_features: XdpFeatures::open(),
-            underlay: Underlay::default(),
-            directory: Directory::default(),
-            health,
-            findings: Findings::default(),
-            bgp,
-            bfd: None,
-            bfd_error: None,
-            ports: BTreeMap::new(),
-            tunnels: BTreeMap::new(),
-            stopping: false,
-        };
-        agent.bind_links();
-        agent.await_tunnels();
-        agent.sync_ports();
-        agent.sync_bgp();
-        Ok(agent)
-    }
-
-    /// Applies all the changes or none, and returns the new generation.
-    pub fn update(&mut self, source: Source, changes: &[Change]) -> Result<u64, Fault> {
+        let source = record.source();
         if changes.is_empty() {
-            return Ok(self.generation);
+            // The file may be the one that the agent started with, which is not saved.
+            return Ok((
+                self.generation,
+                if source == Source::File { self.store.save(record)? } else { Unsynced::Nothing },
+            ));
         }
-        self.change_tables(source, changes)?;
+        let unsynced = self.change_tables(source, changes, |store| store.save(record))?;
         self.sync_bgp();
         // The old tables know nothing of the change, so they cannot go on forwarding.
         self.finish_relearning();
         self.generation += 1;
         self.announce(Event::Generation(self.generation));
-        Ok(self.generation)
+        Ok((self.generation, unsynced))
     }
 
-    /// What BGP changes is no part of a generation, so it comes straight here.
-    fn change_tables(&mut self, source: Source, changes: &[Change]) -> Result<(), Fault> {
+    /// What BGP changes is neither saved nor part of a generation, so it comes straight here.
+    fn change_tables<T>(
+        &mut self,
+        source: Source,
+        changes: &[Change],
+        save: impl FnOnce(&mut Store) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
         let old_site = Arc::clone(self.dataplane.router.site());
-        let prepared = self.dataplane.prepare(source, changes)?;
+        self.untrimmed |= changes.len() >= LARGE_UPDATE;
+        let (prepared, saved) =
+            self.dataplane.prepare(source, changes, || save(&mut self.store))?;
         self.bgp.note_touched(&prepared.touched);
         let underlay =
             |site: &Site| (site.fabric().to_vec(), site.endpoint(false), site.endpoint(true));
@@ -197,7 +155,7 @@ impl Agent {
         if self.dataplane.writer.take_tunnels_changed() || host_changed {
             self.await_tunnels();
         }
-        Ok(())
+        Ok(saved)
     }
 
     /// Reads again what has changed in the kernel.
@@ -255,7 +213,8 @@ impl Agent {
         if self.bfd.as_ref().map(|bfd| &bfd.host) != wanted {
             // The old sockets must close first.
             self.bfd = None;
-            let started = wanted.map(|host| Bfd::start(host, &self.health)).transpose();
+            let started =
+                wanted.map(|host| Bfd::start(host, &self.health, &self.findings.dead)).transpose();
             self.bfd_error = started.as_ref().err().map(|error| format!("no BFD: {error:#}"));
             self.bfd = started.unwrap_or_default();
         }
@@ -268,6 +227,7 @@ impl Agent {
     fn stop(&mut self) {
         self.stopping = true;
         self.bfd = None;
+        self.taps.prune(true);
     }
 
     /// Gives the tunnels that are new a moment to resolve.
@@ -298,6 +258,22 @@ impl Agent {
         self.bgp.shut_down();
         self.await_bgp_farewells();
         loader::unload(&self.folders)
+    }
+
+    pub fn explain(&self, probes: &[proto::Probe]) -> Result<proto::Explanation> {
+        anyhow::ensure!(
+            !self.bgp.is_relearning(),
+            "the last agent's tables are still forwarding; try again when `vpe status` succeeds"
+        );
+        let peers = |vrf: &Name, destination| {
+            let keys = self.bgp.pe()?.speaker.rib.to(destination).map(|(key, _)| key.clone());
+            let used = keys
+                .filter_map(|key| self.bgp_route((key, Some(vrf.clone()))))
+                .filter(|route| route.outcomes.iter().any(|outcome| outcome.imported));
+            let peers: std::collections::BTreeSet<String> = used.map(|route| route.peer).collect();
+            (!peers.is_empty()).then(|| format!(" ({})", Vec::from_iter(peers).join(", ")))
+        };
+        crate::explain::explain(&self.dataplane, probes, &peers)
     }
 
     fn flow_count(&self, vrf: Option<u32>) -> u64 {

@@ -133,6 +133,7 @@ impl Agent {
         if self.stopping {
             return;
         }
+        self.taps.follow(&self.dataplane);
         let bound = self.bind_links();
         for (end, role) in [
             (self.loop_pair.near.clone(), Role::LoopNear),
@@ -191,7 +192,9 @@ impl Agent {
             let Some(check) = &port.check else { continue };
             let verdict = match (&states[&port.name], self.findings.ports.get(&port.name)) {
                 (PortState::Up, Some(true)) => continue,
-                (PortState::Up, None) => PortState::Checking,
+                (PortState::Up, None) if !self.failures.ports.contains(&*port.name) => {
+                    PortState::Checking
+                }
                 _ => PortState::Failed,
             };
             for name in check.with.iter().chain([&port.name]) {

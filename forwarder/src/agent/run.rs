@@ -1,5 +1,7 @@
 //! `vpe run`.
 
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result};
@@ -17,13 +19,29 @@ use crate::loader::folders::Folders;
 use crate::state::file::File;
 use crate::xsk::Engine;
 
+pub struct Options {
+    pub config: Option<PathBuf>,
+    pub engine: Engine,
+    pub remote: Option<api::server::Remote>,
+    pub metrics: Option<SocketAddr>,
+    pub debug: bool,
+}
+
+/// Applies the host file again. A bad one changes nothing.
+fn reload(agent: Shared, path: &Path) {
+    let request = api::client::apply_request(path);
+    match request
+        .and_then(|request| api::updates::apply_file(agent, request).map_err(api::client::refusal))
+    {
+        Ok(response) => tracing::info!(generation = response.generation, "reloaded"),
+        Err(error) => tracing::error!(error = format!("{error:#}"), "cannot reload"),
+    }
+}
+
 /// Serves until a signal or an unload. Forwarding outlives it.
 pub async fn run(
     folders: &Folders,
-    file: File,
-    engine: Engine,
-    remote: Option<api::server::Remote>,
-    debug: bool,
+    Options { config, engine, remote, metrics, debug }: Options,
 ) -> Result<()> {
     if !nix::unistd::geteuid().is_root() {
         tracing::warn!(
@@ -36,13 +54,20 @@ pub async fn run(
     }
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hangup = signal(SignalKind::hangup())?;
+    let file = config.as_deref().map(File::open).transpose()?;
     folders.create()?;
     let _lock = folders.lock()?;
     let listener = api::server::listen(&folders.socket())?;
 
+    let bind = |address| {
+        std::net::TcpListener::bind(address)
+            .with_context(|| format!("cannot serve metrics on {address}"))
+    };
+    let metrics = metrics.map(bind).transpose()?;
+
     let maintenance = Maintenance::subscribe()?;
-    let mut agent = Agent::start(folders, &file, engine, debug)?;
-    drop(file);
+    let mut agent = Agent::start(folders, file, engine, debug)?;
     if debug {
         print_datapath_log(&mut agent)?;
     }
@@ -50,6 +75,21 @@ pub async fn run(
     let agent = Shared(Arc::new(Mutex::new(agent)));
     maintenance.spawn(agent.clone())?;
     super::bgp::spawn(agent.clone())?;
+
+    if let Some(listener) = metrics {
+        listener.set_nonblocking(true)?;
+        tokio::spawn(super::metrics::serve(listener.try_into()?, agent.clone()));
+    }
+    let reloaded = agent.clone();
+    tokio::spawn(async move {
+        while hangup.recv().await.is_some() {
+            let (agent, config) = (reloaded.clone(), config.clone());
+            let _ =
+                tokio::task::spawn_blocking(move || config.map(|path| reload(agent, &path))).await;
+        }
+    });
+    // Only systemd listens.
+    let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
 
     let unloaded = Arc::new(Notify::new());
     let stop = async {

@@ -91,7 +91,8 @@ impl Agent {
                 }
                 for key in routed.filters.iter().filter(|_| paths.is_empty()) {
                     all.entry(*key).and_modify(|status| {
-                        status.falling_back |= !slicing.vrfs[vrf].strict;
+                        status.falling_back |=
+                            routed.dscp & !slicing.vrfs[vrf].confined(colors, routed.dscp) != 0;
                         status.unreachable.push(remote.to_string());
                         status.unreachable.dedup();
                     });

@@ -10,6 +10,7 @@ use crate::proto::forwarder_client::ForwarderClient;
 
 pub type Client = ForwarderClient<Channel>;
 
+pub type InspectionClient = crate::proto::inspection_client::InspectionClient<Channel>;
 pub type RoutingClient = crate::proto::routing_client::RoutingClient<Channel>;
 
 pub async fn connect(socket: &Path) -> Result<Client> {
@@ -20,7 +21,7 @@ pub async fn connect_routing(socket: &Path) -> Result<RoutingClient> {
     channel(socket).await.map(RoutingClient::new)
 }
 
-async fn channel(socket: &Path) -> Result<Channel> {
+pub async fn channel(socket: &Path) -> Result<Channel> {
     let path = std::path::absolute(socket)?;
     let endpoint = Endpoint::from_shared(format!(
         "unix://{}",
@@ -44,4 +45,15 @@ pub fn over(channel: Channel) -> Client {
 /// The agent's own words, without the transport's details.
 pub fn refusal(status: tonic::Status) -> anyhow::Error {
     anyhow!("{}", status.message())
+}
+
+pub fn apply_request(path: &Path) -> Result<crate::proto::ApplyFileRequest> {
+    let content = crate::state::file::read_bytes(path)?;
+    // A failed export leaves such a file, and it would delete every route.
+    anyhow::ensure!(
+        !content.trim_ascii().is_empty(),
+        "{} is empty; to remove everything, apply a file that holds only {{}}",
+        path.display()
+    );
+    Ok(crate::proto::ApplyFileRequest { name: path.display().to_string(), content })
 }

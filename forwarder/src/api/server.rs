@@ -2,8 +2,8 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::sys::stat::{Mode, umask};
@@ -11,19 +11,23 @@ use tokio::net::UnixListener;
 use tokio::sync::Notify;
 use tokio_stream::wrappers::UnixListenerStream;
 use tonic::service::Routes;
+use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
-use super::MAX_MESSAGE;
 use super::service::Service;
 use super::tls::Credentials;
 use crate::agent::Shared;
 use crate::loader::pins::remove_file;
-use crate::proto::forwarder_server::{ForwarderServer, SERVICE_NAME};
+use crate::proto::forwarder_server::SERVICE_NAME;
+use crate::proto::inspection_server::InspectionServer;
 use crate::proto::routing_server::RoutingServer;
+use crate::rate::Limiter;
 
+/// From all clients together.
+const CALLS_PER_SECOND: u32 = 20_000;
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/vpe.descriptors"));
 
 /// A socket that only its owner can open. The caller holds the folder's lock.
@@ -68,11 +72,22 @@ pub async fn serve(
     let service = Service { agent, unloaded };
     report_health(&service, &reporter).await;
     let stopping = Notify::new();
+    let limiter = Arc::new(Mutex::new(Limiter::new(CALLS_PER_SECOND, CALLS_PER_SECOND)));
+    let limit = move |request| match limiter
+        .lock()
+        .is_ok_and(|mut limiter| limiter.allow(Instant::now()))
+    {
+        true => Ok(request),
+        false => Err(tonic::Status::resource_exhausted(format!(
+            "the API takes {CALLS_PER_SECOND} calls a second; put many changes in one"
+        ))),
+    };
     let routes = Routes::new(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
-        .add_service(RoutingServer::new(service.clone()))
-        .add_service(ForwarderServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE));
+        .add_service(InterceptedService::new(RoutingServer::new(service.clone()), limit.clone()))
+        .add_service(InterceptedService::new(InspectionServer::new(service.clone()), limit.clone()))
+        .add_service(InterceptedService::new(super::updates::Server::new(service.clone()), limit));
     let server = Server::builder().add_routes(routes.clone());
     let server =
         server.serve_with_incoming_shutdown(UnixListenerStream::new(listener), stopping.notified());

@@ -3,19 +3,19 @@
 use std::pin::Pin;
 use std::sync::Arc;
 
+use prost::Message;
 use tokio::sync::{Notify, mpsc};
 use tokio_stream::wrappers::{BroadcastStream, ReceiverStream};
 use tokio_stream::{Stream, StreamExt};
 use tonic::{Request, Response, Status};
 
+use super::updates;
 use crate::agent::{Agent, Shared};
 use crate::proto::forwarder_server::Forwarder;
 use crate::proto::{self, ListRequest, UpdateResponse};
-use crate::state::fault::{Fault, unknown};
-use crate::state::file::File;
-use crate::state::parse::{self, Parser};
+use crate::state::fault::unknown;
 use crate::state::render;
-use crate::state::store::{Part, Source};
+use crate::state::store::Source;
 
 /// How many items a list makes before it lets an update in.
 const PAGE: usize = 1024;
@@ -29,35 +29,12 @@ pub struct Service {
     pub unloaded: Arc<Notify>,
 }
 
-fn refuse(fault: &Fault, message: impl ToString) -> Status {
-    if fault.0.full {
-        Status::resource_exhausted(message.to_string())
-    } else {
-        Status::invalid_argument(message.to_string())
-    }
-}
-
-fn invalid(error: anyhow::Error) -> Status {
+pub fn invalid(error: anyhow::Error) -> Status {
     Status::invalid_argument(format!("{error:#}"))
 }
 
-fn expect_generation(agent: &Agent, expected: u64) -> Result<(), Status> {
-    if expected == agent.generation {
-        return Ok(());
-    }
-    Err(Status::aborted(format!(
-        "the generation is {}, not {expected}; read the state again",
-        agent.generation
-    )))
-}
-
-fn replace(agent: &mut Agent, source: Source, part: &Part) -> Result<UpdateResponse, Fault> {
-    let changes = agent.dataplane.router.part(source).changes_to(part);
-    Ok(UpdateResponse { generation: agent.update(source, &changes)? })
-}
-
 impl Service {
-    async fn off_thread<T: Send + 'static>(
+    pub async fn off_thread<T: Send + 'static>(
         &self,
         work: impl FnOnce(Shared) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
@@ -127,72 +104,31 @@ impl Forwarder for Service {
         &self,
         request: Request<proto::ReplaceStateRequest>,
     ) -> Answer<UpdateResponse> {
-        let proto::ReplaceStateRequest { state, generation } = request.into_inner();
-        let work = move |agent: Shared| {
-            let state = state.ok_or_else(|| {
-                Status::invalid_argument("`state` is missing; an empty one removes everything")
-            })?;
-            if state.capacity.is_some() {
-                return Err(Status::invalid_argument(
-                    "[capacity]: is set only by the file that the agent starts with",
-                ));
-            }
-            let part = parse::part(&state).map_err(|fault| refuse(&fault, &fault))?;
-            drop(state);
-            let mut agent = agent.lock();
-            generation.map_or(Ok(()), |expected| expect_generation(&agent, expected))?;
-            replace(&mut agent, Source::Api, &part).map_err(|fault| refuse(&fault, &fault))
-        };
-        self.off_thread(work).await.map(Response::new)
+        self.off_thread(move |agent| {
+            updates::replace_state(agent, request.get_ref().encode_to_vec().into())
+        })
+        .await
+        .map(Response::new)
     }
 
     async fn apply_changes(
         &self,
         request: Request<proto::ApplyChangesRequest>,
     ) -> Answer<UpdateResponse> {
-        let proto::ApplyChangesRequest { generation, changes } = request.into_inner();
-        let work = move |agent: Shared| {
-            let at = |index: Option<usize>, fault: &Fault| match index {
-                Some(index) => refuse(fault, format_args!("changes[{index}]: {fault}")),
-                None => refuse(fault, fault),
-            };
-            let mut parser = Parser::default();
-            let parse = |(index, raw)| parser.change(&raw).map_err(|fault| at(Some(index), &fault));
-            let changes =
-                changes.into_iter().enumerate().map(parse).collect::<Result<Vec<_>, _>>()?;
-            let mut agent = agent.lock();
-            expect_generation(&agent, generation)?;
-            let generation = agent.update(Source::Api, &changes).map_err(|fault| {
-                at(
-                    fault.0.index.or_else(|| {
-                        changes.iter().rposition(|change| change.subject() == fault.0.subject)
-                    }),
-                    &fault,
-                )
-            })?;
-            Ok(UpdateResponse { generation })
-        };
-        self.off_thread(work).await.map(Response::new)
+        self.off_thread(move |agent| {
+            updates::apply_changes(agent, request.get_ref().encode_to_vec().into())
+        })
+        .await
+        .map(Response::new)
     }
 
     async fn apply_file(
         &self,
         request: Request<proto::ApplyFileRequest>,
     ) -> Answer<UpdateResponse> {
-        let proto::ApplyFileRequest { name, content } = request.into_inner();
-        let work = move |agent: Shared| {
-            let file = File::new(&name, content).map_err(invalid)?;
-            let (capacity, part) = file.host_state().map_err(invalid)?;
-            let mut agent = agent.lock();
-            if capacity != *agent.dataplane.writer.capacity() {
-                let cause =
-                    "[capacity] differs from the running agent's; restart the agent with this file";
-                return Err(Status::failed_precondition(format!("{name}: {cause}")));
-            }
-            replace(&mut agent, Source::File, &part)
-                .map_err(|fault| refuse(&fault, file.locate(&fault)))
-        };
-        self.off_thread(work).await.map(Response::new)
+        self.off_thread(|agent| updates::apply_file(agent, request.into_inner()))
+            .await
+            .map(Response::new)
     }
 
     async fn get_state(

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use ahash::AHashSet;
 
 use super::wire::{Attributes, Evpn, Labels, LinkState, Membership, Nlri};
+use crate::packed::PackedMap;
 use crate::state::bgp::Family;
 use crate::state::types::{Destination, Mac, Prefix};
 use crate::state::vpn::Rd;
@@ -49,7 +50,7 @@ pub struct Changed {
 
 #[derive(Default)]
 pub struct Rib {
-    paths: BTreeMap<Key, Path>,
+    paths: PackedMap<Key, Path>,
     /// The EVPN routes for each destination. Other routes sort by theirs.
     evpn: BTreeMap<Destination, BTreeSet<Key>>,
     attributes: AHashSet<Arc<Attributes>>,
@@ -100,10 +101,7 @@ impl Rib {
                 }
             }
         }
-        let old = match path.clone() {
-            Some(path) => self.paths.insert(key.clone(), path),
-            None => self.paths.remove(key),
-        };
+        let old = self.paths.put(key.clone(), path.clone());
         if old != path {
             let changed = |path: &Path| Changed {
                 nlri: key.nlri.clone(),
@@ -142,12 +140,12 @@ impl Rib {
 
     /// In order, from after `last`.
     pub fn after(&self, last: Option<&Key>) -> impl Iterator<Item = (&Key, &Path)> {
-        self.paths.range((last.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded))
+        self.paths.from(last.map_or(Bound::Unbounded, Bound::Excluded))
     }
 
     /// In order, from `first` on.
     pub fn from(&self, first: Nlri) -> impl Iterator<Item = (&Key, &Path)> {
-        self.paths.range(Key::first(first)..)
+        self.paths.from(Bound::Included(&Key::first(first)))
     }
 
     /// The VPN and EVPN paths to a destination.
@@ -158,7 +156,7 @@ impl Rib {
             )
         });
         let evpn = self.evpn.get(&destination).into_iter().flatten();
-        vpn.chain(evpn.filter_map(|key| self.paths.get_key_value(key)))
+        vpn.chain(evpn.filter_map(|key| Some((key, self.paths.get(key)?))))
     }
 
     /// The targets that a peer has asked for.

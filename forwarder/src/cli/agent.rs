@@ -4,12 +4,12 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
+use super::progress::Progress;
 use super::table::{plural, print_json, say};
-use crate::api::client::{connect, refusal};
+use crate::api::client::{apply_request, connect, refusal};
 use crate::loader::folders::Folders;
-use crate::state::file::read_bytes;
 use crate::{loader, proto};
 
 /// The first status that is forwarding, or else the last within `wait`.
@@ -57,15 +57,10 @@ pub async fn status(folders: &Folders, wait: u32, json: bool) -> Result<ExitCode
 }
 
 pub async fn apply(folders: &Folders, path: &Path) -> Result<()> {
-    let request =
-        proto::ApplyFileRequest { name: path.display().to_string(), content: read_bytes(path)? };
-    // A failed export leaves such a file, and it would delete every route.
-    ensure!(
-        !request.content.trim_ascii().is_empty(),
-        "{} is empty; to remove everything, apply a file that holds only {{}}",
-        path.display()
-    );
+    let request = apply_request(path)?;
+    let progress = Progress::start(format!("applying {}", path.display()));
     let response = connect(&folders.socket()).await?.apply_file(request).await.map_err(refusal)?;
+    drop(progress);
     Ok(say!("applied; generation {}", response.get_ref().generation)?)
 }
 

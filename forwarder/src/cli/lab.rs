@@ -15,22 +15,32 @@ use crate::xsk::Engine;
 pub enum Command {
     /// Build the network and leave it running. Run it again to apply an edited file
     Up {
+        /// The intent file
         file: PathBuf,
+        /// Where the hosts forward: xdp or af-xdp
         #[arg(long, default_value = "xdp")]
         engine: Engine,
     },
     /// Remove the network
-    Down { file: PathBuf },
+    Down {
+        /// The intent file
+        file: PathBuf,
+    },
     /// Run a command in a host, guest or service instance. On a host, `vpe` talks to its agent
     Exec {
+        /// The intent file
         file: PathBuf,
+        /// A host, guest or service instance
         machine: String,
+        /// The program and its arguments
         #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
         command: Vec<OsString>,
     },
     /// Build the network, check every allowed and forbidden pair with real traffic, and remove it
     Run {
+        /// The intent file
         file: PathBuf,
+        /// Where the hosts forward: xdp or af-xdp
         #[arg(long, default_value = "xdp")]
         engine: Engine,
         /// Also print a host's routes and counters, and a tunnel packet

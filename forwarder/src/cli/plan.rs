@@ -6,6 +6,7 @@ use anyhow::{Result, anyhow};
 use serde::Serialize;
 use tokio::task::JoinSet;
 
+use super::progress::Progress;
 use super::table::{plural, print_json, say};
 use crate::controller::link::{Address, Connection};
 use crate::intent::Intent;
@@ -28,6 +29,7 @@ pub struct Arguments {
     /// Draw the chains as a Mermaid flowchart
     #[arg(long, conflicts_with = "json")]
     mermaid: bool,
+    /// Print JSON for programs
     #[arg(long)]
     json: bool,
 }
@@ -67,7 +69,9 @@ async fn ask_agents(intent: &Intent, file: &std::path::Path) -> Result<Vec<Curre
 }
 
 pub async fn plan(arguments: Arguments) -> Result<()> {
+    let progress = Progress::start(format!("planning {}", arguments.file.display()));
     let (intent, plan) = plan::proven(&File::open(&arguments.file)?)?;
+    drop(progress);
     if arguments.mermaid {
         return Ok(say!("{}", describe::mermaid(&intent))?);
     }

@@ -15,6 +15,7 @@ use crate::state::render::describe;
 enum Table {
     /// Fabric interfaces and ports, with their hooks and counters
     Ports,
+    /// Each VRF with its numbers of ports, routes and flows
     Vrfs,
     /// The route in use for each prefix, and who gave it
     Routes,
@@ -24,6 +25,7 @@ enum Table {
     Groups,
     /// The underlay's paths to each remote host
     Tunnels,
+    /// The member that each flow is pinned to
     Flows,
     /// Dropped packets by reason, and other counters
     Drops,
@@ -35,6 +37,7 @@ enum Table {
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// Which table
     table: Table,
     /// Only what belongs to this VRF
     #[arg(long)]
@@ -42,6 +45,7 @@ pub struct Arguments {
     /// With `bgp`: the peers, without their routes
     #[arg(long, conflicts_with = "vrf")]
     peers: bool,
+    /// Print JSON for programs
     #[arg(long)]
     json: bool,
 }

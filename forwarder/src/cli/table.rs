@@ -13,6 +13,11 @@ macro_rules! say {
 }
 pub(crate) use say;
 
+/// Prints a line to standard error, if anyone is reading.
+pub fn remark(text: &str) {
+    let _ = writeln!(io::stderr(), "vpe: {text}");
+}
+
 pub fn print_json(value: &impl Serialize) -> io::Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
     serde_json::to_writer_pretty(&mut out, value)?;

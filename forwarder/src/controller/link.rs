@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::time::timeout;
 use tokio_stream::StreamExt;
-use tonic::transport::{ClientTlsConfig, Endpoint};
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Code, Status};
 
 use crate::api::client::{self, Client};
@@ -57,8 +57,12 @@ impl Address {
     }
 
     pub async fn connect(&self) -> Result<Client> {
+        self.channel().await.map(client::over)
+    }
+
+    pub async fn channel(&self) -> Result<Channel> {
         let (address, tls) = match self {
-            Self::Unix(path) => return client::connect(path).await,
+            Self::Unix(path) => return client::channel(path).await,
             Self::Tls(address, tls) => (address, (**tls).clone()),
         };
         let name = address.rsplit_once(':').map_or("", |(name, _)| name).trim_matches(['[', ']']);
@@ -71,7 +75,7 @@ impl Address {
             .ok()
             .context("no answer")
             .and_then(|channel| Ok(channel?));
-        Ok(client::over(channel.with_context(|| format!("cannot reach the agent at {address}"))?))
+        channel.with_context(|| format!("cannot reach the agent at {address}"))
     }
 }
 

@@ -3,7 +3,7 @@
 use forwarder_ebpf::frame::Frame;
 use forwarder_ebpf::layout::Target;
 use forwarder_ebpf::meta::Meta;
-use forwarder_ebpf::pipeline::{self, account};
+use forwarder_ebpf::pipeline;
 use forwarder_ebpf::tables::Tables;
 use forwarder_ebpf::trie::root;
 use forwarder_ebpf::verdict::Verdict;
@@ -48,7 +48,7 @@ impl Exceptions {
             let (mut buffer, mut meta) = (roomy(&bytes), Meta::default());
             let mut frame = Frame::new(&mut buffer, Frame::HEADROOM, bytes.len());
             let verdict = pipeline::flood(&*self.memory, &mut frame, &mut meta, vrf, target);
-            account::count(&*self.memory, self.lane, &meta, verdict);
+            self.end(meta, verdict, None, frame.bytes());
             if verdict == Verdict::SEND {
                 out(meta.out_port, frame.bytes());
             }

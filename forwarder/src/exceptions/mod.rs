@@ -30,10 +30,12 @@ use ipnet::IpNet;
 use self::held::{Held, Waiting};
 use self::reply::{Received, Reply};
 use crate::dataplane::Dataplane;
+use crate::headers::Headers;
 use crate::health::ping::Ping;
 use crate::state::model::{Port, Vrf};
-use crate::state::types::Mac;
+use crate::state::types::{Mac, to_words};
 use crate::tables::memory::Memory;
+use crate::tap::Taps;
 
 const LEASE_SECONDS: u32 = 24 * 3600;
 /// Seconds until a new guest hears from the router without asking. Any sooner, and the route
@@ -126,6 +128,7 @@ pub struct Exceptions {
     next_advertisement: AHashMap<u32, u32>,
     pings: AHashMap<u32, Ping>,
     pub bgp_receiver: Option<bgp::Receiver>,
+    taps: Option<Arc<Taps>>,
 }
 
 /// A copy of `bytes` with room around it.
@@ -143,6 +146,7 @@ impl Exceptions {
             next_advertisement: AHashMap::new(),
             pings: AHashMap::new(),
             bgp_receiver: None,
+            taps: None,
         }
     }
 
@@ -157,7 +161,7 @@ impl Exceptions {
             || old.vrfs.iter().any(|(index, vrf)| self.directory.vrfs.get(index) != Some(vrf))
         {
             for waiting in self.held.take(|_| true) {
-                account::count(&*self.memory, self.lane, &waiting.meta, waiting.reason.into());
+                self.end(waiting.meta, waiting.reason.into(), Some(&waiting.frame), &[]);
             }
         }
         self.next_advertisement.retain(|index, _| !changed(index));
@@ -226,7 +230,7 @@ impl Exceptions {
                 verdict = Verdict::CONSUMED;
             }
         }
-        account::count(&*self.memory, self.lane, &meta, verdict);
+        self.end(meta, verdict, Some(bytes), frame.bytes());
         verdict
     }
 
@@ -244,7 +248,7 @@ impl Exceptions {
             self.receive(waiting.side, waiting.ifindex, &waiting.frame, waiting.since, out);
         }
         for waiting in self.held.take(|waiting| waiting.expired(now)) {
-            account::count(&*self.memory, self.lane, &waiting.meta, waiting.reason.into());
+            self.end(waiting.meta, waiting.reason.into(), Some(&waiting.frame), &[]);
         }
         !self.held.is_empty()
     }
@@ -297,6 +301,15 @@ impl Exceptions {
         }
     }
 
+    /// Counts a packet, and copies it for whoever is looking.
+    fn end(&self, mut meta: Meta, verdict: Verdict, arrived: Option<&[u8]>, now: &[u8]) {
+        account::count(&*self.memory, self.lane, &meta, verdict);
+        self.taps
+            .iter()
+            .filter(|taps| taps.is_on())
+            .for_each(|taps| taps.offer(&mut meta, verdict, arrived, now));
+    }
+
     fn send_to_port(&self, index: u32, reply: Option<Reply>, out: &mut Output<'_>) {
         let sender = Mac::new(self.memory.port[index].sender_mac.get());
         if let Some(frame) = reply.zip(sender).and_then(|(reply, sender)| reply.frame(sender)) {
@@ -305,13 +318,20 @@ impl Exceptions {
     }
 
     fn send_frame(&self, index: u32, frame: &[u8], out: &mut Output<'_>) {
-        let meta = Meta {
+        let mut meta = Meta {
             in_port: NOTHING,
             out_port: index,
             out_len: frame.len() as u32,
             ..Meta::default()
         };
-        account::count(&*self.memory, self.lane, &meta, Verdict::SEND);
+        if self.taps.as_ref().is_some_and(|taps| taps.is_on()) {
+            (meta.in_vrf, meta.vrf) = (NOTHING, self.memory.port[index].vrf.get());
+            if let Some([from, to]) = Headers::of(frame).addresses.first() {
+                (meta.ip.source, meta.ip.destination, meta.ip.ipv6) =
+                    (to_words(*from), to_words(*to), from.is_ipv6().into());
+            }
+        }
+        self.end(meta, Verdict::SEND, None, frame);
         out(index, frame);
     }
 
@@ -320,7 +340,7 @@ impl Exceptions {
         let (mut buffer, mut meta) = (roomy(bytes), Meta::default());
         let mut frame = Frame::new(&mut buffer, Frame::HEADROOM, bytes.len());
         let verdict = pipeline::originate(&*self.memory, &mut frame, &mut meta, entry);
-        account::count(&*self.memory, self.lane, &meta, verdict);
+        self.end(meta, verdict, None, frame.bytes());
         if verdict == Verdict::SEND {
             out(meta.out_port, frame.bytes());
         }

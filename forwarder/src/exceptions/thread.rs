@@ -20,6 +20,7 @@ use super::{Directory, Exceptions, bgp};
 use crate::health::{Health, ping};
 use crate::state::types::Name;
 use crate::tables::memory::Memory;
+use crate::tap::Taps;
 
 /// Room for the bursts of several ports at once.
 const QUEUE: usize = 2048;
@@ -89,20 +90,39 @@ fn packet_socket(ifindex: u32) -> std::io::Result<Socket> {
     Ok(socket)
 }
 
-pub fn start(memory: &Arc<Memory>, lane: u32, far: u32, health: Health) -> Result<Inbox> {
-    let socket = packet_socket(far).context("cannot open a packet socket on the loop")?;
+/// Sends frames out of ports, by way of the loop.
+#[derive(Clone)]
+pub struct Injector(Arc<Socket>);
+
+impl Injector {
+    pub fn open(far: u32) -> Result<Self> {
+        Ok(Self(packet_socket(far).context("cannot open a packet socket on the loop")?.into()))
+    }
+
+    pub fn send(&self, port: u32, frame: &[u8]) {
+        let tag = (u32::from(ether::VLAN) << 16 | port).to_be_bytes();
+        if let Err(error) = self.0.send(&[&frame[..12], &tag, &frame[12..]].concat()) {
+            tracing::debug!(%error, "cannot send into the loop");
+        }
+    }
+}
+
+pub fn start(taps: &Arc<Taps>, lane: u32, injector: Injector, health: Health) -> Result<Inbox> {
     let ((exceptions, queue), (requests, updates)) =
         (channel::bounded(QUEUE), channel::unbounded());
     let inbox = Inbox { exceptions, requests };
 
-    let reader = (socket.try_clone()?, Arc::clone(memory), inbox.clone());
+    let reader = (Arc::clone(&injector.0), Arc::clone(&taps.memory), inbox.clone());
     std::thread::Builder::new()
         .name("vpe-oversized".into())
         .spawn(move || read_oversized(&reader.0, &reader.1, &reader.2))?;
-    let exceptions = Exceptions::new(Arc::clone(memory), lane);
+    let exceptions = Exceptions {
+        taps: Some(Arc::clone(taps)),
+        ..Exceptions::new(Arc::clone(&taps.memory), lane)
+    };
     std::thread::Builder::new()
         .name("vpe-exceptions".into())
-        .spawn(move || run(exceptions, &socket, &queue, &updates, &health))?;
+        .spawn(move || run(exceptions, &injector, &queue, &updates, &health))?;
     Ok(inbox)
 }
 
@@ -120,18 +140,13 @@ fn read_oversized(mut socket: &Socket, memory: &Memory, inbox: &Inbox) {
 
 fn run(
     mut exceptions: Exceptions,
-    socket: &Socket,
+    injector: &Injector,
     queue: &Receiver<Exception>,
     updates: &Receiver<Request>,
     health: &Health,
 ) {
     let memory = Arc::clone(&exceptions.memory);
-    let out = &mut |port: u32, frame: &[u8]| {
-        let tag = (u32::from(ether::VLAN) << 16 | port).to_be_bytes();
-        if let Err(error) = socket.send(&[&frame[..12], &tag, &frame[12..]].concat()) {
-            tracing::debug!(%error, "cannot send into the loop");
-        }
-    };
+    let out = &mut |port: u32, frame: &[u8]| injector.send(port, frame);
     let seconds = channel::tick(Duration::from_secs(1));
     let (checks, mut recheck) = (channel::tick(ping::INTERVAL), None);
     loop {

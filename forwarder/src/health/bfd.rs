@@ -1,6 +1,6 @@
 //! Multihop BFD (RFC 5883) between the tunnel addresses of hosts: the sockets and the thread.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use crossbeam::channel::{self, Receiver, Sender, TryRecvError};
+use forwarder_ebpf::pipeline::echo;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::{Domain, Socket, Type};
 
@@ -70,7 +71,8 @@ impl Endpoint {
 }
 
 impl Bfd {
-    pub fn start(host: &Arc<Host>, health: &Health) -> Result<Self> {
+    /// The hosts that are `dead` stay so until they answer.
+    pub fn start(host: &Arc<Host>, health: &Health, dead: &BTreeSet<IpAddr>) -> Result<Self> {
         let endpoints =
             [false, true].into_iter().filter_map(|ipv6| host.endpoint(ipv6)).map(Endpoint::open);
         let (remotes, updates) = channel::unbounded();
@@ -78,6 +80,7 @@ impl Bfd {
             endpoints: endpoints.collect::<Result<_>>()?,
             host: Arc::clone(host),
             wanted: Vec::new(),
+            presumed_dead: dead.clone(),
             sessions: BTreeMap::new(),
         };
         let health = health.clone();
@@ -104,6 +107,7 @@ struct Speaker {
     endpoints: Vec<Endpoint>,
     host: Arc<Host>,
     wanted: Vec<IpAddr>,
+    presumed_dead: BTreeSet<IpAddr>,
     sessions: BTreeMap<IpAddr, Session>,
 }
 
@@ -113,9 +117,13 @@ impl Speaker {
             interval: Duration::from_millis(self.host.bfd_interval.into()),
             multiplier: self.host.bfd_multiplier,
         };
-        self.sessions
-            .entry(remote)
-            .or_insert_with(|| Session::new(timers, getrandom::u64().unwrap_or(1), Instant::now()))
+        self.sessions.entry(remote).or_insert_with(|| {
+            let mut session = Session::new(timers, getrandom::u64().unwrap_or(1), Instant::now());
+            if self.presumed_dead.remove(&remote) {
+                session.presume_failed(Instant::now());
+            }
+            session
+        })
     }
 
     fn run(mut self, updates: &Receiver<Vec<IpAddr>>, health: &Health) {
@@ -139,7 +147,7 @@ impl Speaker {
             let states = self
                 .sessions
                 .iter()
-                .map(|(remote, session)| (*remote, session.state == State::Up, session.failed));
+                .map(|(remote, session)| (*remote, session.state == State::Up, session.is_dead()));
             if !states.clone().eq(reported.iter().copied()) {
                 reported = states.collect();
                 health.report(|findings| {
@@ -174,7 +182,8 @@ impl Speaker {
         let mut fds: Vec<_> = self
             .endpoints
             .iter()
-            .map(|endpoint| PollFd::new(endpoint.listener.as_fd(), PollFlags::POLLIN))
+            .flat_map(|endpoint| [&endpoint.listener, &endpoint.sender])
+            .map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
             .collect();
         let _ = poll(&mut fds, PollTimeout::try_from(wait).unwrap_or(PollTimeout::MAX));
     }
@@ -182,6 +191,18 @@ impl Speaker {
     fn receive(&mut self) {
         let mut buffer = [0; 256];
         for index in 0..self.endpoints.len() {
+            for _ in 0..4096 {
+                let Ok((len, from)) = self.endpoints[index].sender.recv_from(&mut buffer) else {
+                    break;
+                };
+                if let Some(session) = self
+                    .sessions
+                    .get_mut(&from.ip())
+                    .filter(|session| session.echo() == buffer[..len])
+                {
+                    session.receive_echo(Instant::now());
+                }
+            }
             for _ in 0..4096 {
                 let Ok((len, from)) = self.endpoints[index].listener.recv_from(&mut buffer) else {
                     break;
@@ -201,11 +222,16 @@ impl Speaker {
     fn send(&mut self) {
         let now = Instant::now();
         for (remote, session) in &mut self.sessions {
+            let endpoint = self.endpoints.iter().find(|endpoint| endpoint.ipv6 == remote.is_ipv6());
+            // A packet that cannot be sent is a packet lost, which is what BFD is for.
+            let send = |packet: &[u8], port| {
+                _ = endpoint.map(|endpoint| endpoint.sender.send_to(packet, (*remote, port)))
+            };
             while let Some(packet) = session.poll(now) {
-                let endpoint =
-                    self.endpoints.iter().find(|endpoint| endpoint.ipv6 == remote.is_ipv6());
-                // A packet that cannot be sent is a packet lost, which is what BFD is for.
-                let _ = endpoint.map(|endpoint| endpoint.sender.send_to(&packet, (*remote, PORT)));
+                send(&packet, PORT);
+            }
+            if session.poll_echo(now) {
+                send(&session.echo(), echo::PORT);
             }
         }
     }

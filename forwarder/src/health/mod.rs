@@ -26,9 +26,9 @@ pub struct Findings {
 pub struct Health(Arc<(Mutex<Findings>, EventFd)>);
 
 impl Health {
-    pub fn new() -> nix::Result<Self> {
+    pub fn new(findings: Findings) -> nix::Result<Self> {
         Ok(Self(Arc::new((
-            Mutex::default(),
+            Mutex::new(findings),
             EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
         ))))
     }

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use forwarder_ebpf::hash::mix;
+use forwarder_ebpf::pipeline::echo::MAGIC;
 
 const LEN: usize = 24;
 const POLL: u8 = 0x20;
@@ -71,8 +72,14 @@ impl Control {
 
 pub struct Session {
     pub state: State,
-    /// It was up, and went down without the peer saying that it meant to.
+    /// It was up and went down, and only echoes can now show that the peer forwards.
     pub failed: bool,
+    /// The peer has stopped on purpose. If its datapath answers, that is watched instead.
+    away: bool,
+    /// Until when the peer's datapath counts as forwarding, because it has sent an echo back.
+    echoed: Option<Instant>,
+    /// Set while it is up or has failed. Each packet from the peer puts it off.
+    next_echo: Option<Instant>,
     timers: Timers,
     discriminator: u32,
     diagnostic: u8,
@@ -91,6 +98,9 @@ impl Session {
         Self {
             state: State::Down,
             failed: false,
+            away: false,
+            echoed: None,
+            next_echo: None,
             timers,
             discriminator: random as u32 | 1,
             diagnostic: 0,
@@ -103,6 +113,40 @@ impl Session {
         }
     }
 
+    pub fn presume_failed(&mut self, now: Instant) {
+        (self.failed, self.next_echo) = (true, Some(now));
+    }
+
+    /// Neither the peer's agent nor its datapath answers.
+    pub fn is_dead(&self) -> bool {
+        self.failed && self.echoed.is_none()
+    }
+
+    fn patience(&self) -> Duration {
+        self.timers.interval * self.timers.multiplier.max(2).into()
+    }
+
+    pub fn echo(&self) -> Vec<u8> {
+        [&MAGIC.to_be_bytes()[..], &self.discriminator.to_be_bytes()].concat()
+    }
+
+    pub fn receive_echo(&mut self, now: Instant) {
+        (self.echoed, self.failed) = (Some(now + self.patience()), self.failed || self.away);
+        self.next_echo = self.next_echo.map(|next| next.min(now + self.timers.interval / 2));
+    }
+
+    /// Whether to send an echo now.
+    pub fn poll_echo(&mut self, now: Instant) -> bool {
+        self.echoed.take_if(|until| now >= *until);
+        let due = self.next_echo.take_if(|next| now >= *next).is_some()
+            && (self.failed || self.state == State::Up || self.away && self.hears_peer());
+        if due {
+            self.next_echo =
+                Some(now + if self.is_dead() { SLOW } else { self.timers.interval / 2 });
+        }
+        due
+    }
+
     pub fn hears_peer(&self) -> bool {
         self.detection.is_some()
     }
@@ -111,7 +155,10 @@ impl Session {
         // Coming up shortens our interval, which section 6.8.3 wants confirmed.
         (self.state, self.diagnostic, self.polling, self.next_send) =
             (state, diagnostic, state == State::Up, now);
-        self.failed &= state != State::Up;
+        if state == State::Up {
+            (self.failed, self.away, self.echoed, self.next_echo) =
+                (false, false, None, Some(now + self.timers.interval));
+        }
     }
 
     pub fn receive(&mut self, packet: Control, now: Instant) {
@@ -126,12 +173,16 @@ impl Session {
         self.detection =
             Some(now + packet.sends_every.max(self.timers.interval) * packet.multiplier.into());
         self.next_send = self.next_send.min(now + self.interval());
+        if !self.failed {
+            self.next_echo = Some(now + packet.sends_every.max(self.timers.interval));
+        }
         match (self.state, packet.state) {
-            (State::Down, State::AdminDown) => self.failed = false,
-            (_, State::AdminDown) => {
+            (state, State::AdminDown) => {
+                if state != State::Down {
+                    self.enter(State::Down, NEIGHBOUR_SIGNALLED, now);
+                }
                 // RFC 5882, section 3.2: this says nothing about forwarding.
-                self.enter(State::Down, NEIGHBOUR_SIGNALLED, now);
-                self.failed = false;
+                (self.failed, self.away, self.next_echo) = (false, true, Some(now));
             }
             (State::Down, State::Down) => self.enter(State::Init, 0, now),
             (State::Down, State::Init) | (State::Init, State::Init | State::Up) => {
@@ -139,7 +190,11 @@ impl Session {
             }
             (State::Up, State::Down) => {
                 self.enter(State::Down, NEIGHBOUR_SIGNALLED, now);
-                self.failed = true;
+                self.presume_failed(now);
+                // A peer that no longer knows us has restarted, and its datapath gets time to answer.
+                if packet.receiver == 0 {
+                    self.receive_echo(now);
+                }
             }
             _ => {}
         }
@@ -157,9 +212,12 @@ impl Session {
         self.desired().max(self.peer.map_or(Duration::ZERO, |peer| peer.accepts_every))
     }
 
-    /// When [`Self::poll`] next has something to do.
+    /// When [`Self::poll`] or [`Self::poll_echo`] next has something to do.
     pub fn deadline(&self) -> Instant {
-        self.detection.map_or(self.next_send, |detection| detection.min(self.next_send))
+        [self.detection, self.echoed, self.next_echo]
+            .into_iter()
+            .flatten()
+            .fold(self.next_send, Instant::min)
     }
 
     /// A packet to send. Call it until there is none.

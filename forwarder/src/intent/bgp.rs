@@ -110,7 +110,23 @@ impl Peering {
             let mut own = peering.speaker(address, peering.reflectors.iter().copied());
             let pes = hosts.iter().filter(|host| !host.router).map(|host| host.settings.address);
             own.neighbor.extend(peering.filter_sessions(address, pes));
-            own.neighbor.splice(..0, raw.neighbor.iter().cloned());
+            // Another domain neither learns our underlay nor tells us of it, unless the file says so.
+            let foreign = Family::ALL.iter().filter(|family| {
+                !matches!(
+                    family,
+                    Family::LinkState | Family::LinkStateVpn | Family::Ipv4 | Family::Ipv6
+                )
+            });
+            let guarded = |neighbor: &proto::Neighbor| match neighbor.families.is_empty()
+                && neighbor.asn != raw.asn
+            {
+                true => proto::Neighbor {
+                    families: foreign.clone().map(ToString::to_string).collect(),
+                    ..neighbor.clone()
+                },
+                false => neighbor.clone(),
+            };
+            own.neighbor.splice(..0, raw.neighbor.iter().map(guarded));
             (own.port, own.router_id) = (raw.port, raw.router_id.clone().or(own.router_id));
             if hosts.iter().any(|host| hosts_speak && host.settings.address == address) {
                 return refuse(

@@ -6,7 +6,7 @@ mod bgp;
 mod chains;
 mod consistency;
 mod parse;
-mod schema;
+pub mod schema;
 mod slices;
 mod underlay;
 

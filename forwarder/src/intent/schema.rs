@@ -8,6 +8,7 @@ use crate::api::tls::Credentials;
 use crate::state::file::ports;
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Intent {
     pub encap: Option<String>,
@@ -37,6 +38,7 @@ pub struct Intent {
 }
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Host {
     pub name: String,
@@ -46,6 +48,7 @@ pub struct Host {
 }
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Zone {
     pub name: String,
@@ -63,14 +66,17 @@ pub struct Zone {
 }
 
 #[derive(Default, Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields, default)]
 pub struct Rule {
     pub source: Vec<String>,
     pub destination: Vec<String>,
     pub protocol: Option<String>,
     #[serde(deserialize_with = "ports")]
+    #[cfg_attr(test, schemars(with = "Vec<crate::state::file::PortOrRange>"))]
     pub source_ports: Vec<String>,
     #[serde(deserialize_with = "ports")]
+    #[cfg_attr(test, schemars(with = "Vec<crate::state::file::PortOrRange>"))]
     pub destination_ports: Vec<String>,
     pub dscp: Vec<u32>,
     pub icmp_type: Option<u32>,
@@ -79,6 +85,7 @@ pub struct Rule {
 }
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Guest {
     pub name: String,
@@ -95,6 +102,7 @@ pub struct Guest {
 }
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Service {
     pub name: String,
@@ -110,6 +118,7 @@ pub struct Service {
 }
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Instance {
     pub name: String,
@@ -126,6 +135,7 @@ pub struct Instance {
 }
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Chain {
     pub name: String,
@@ -143,6 +153,7 @@ pub struct Chain {
 }
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Bgp {
     pub asn: u32,
@@ -165,6 +176,7 @@ pub struct Bgp {
 }
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct External {
     pub name: String,
@@ -177,6 +189,7 @@ pub struct External {
 }
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Link {
     pub ends: Vec<String>,
@@ -187,6 +200,7 @@ pub struct Link {
 }
 
 #[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Slice {
     pub name: String,

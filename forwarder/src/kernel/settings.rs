@@ -76,6 +76,11 @@ impl Feature {
     }
 }
 
+/// Large receive offload.
+pub fn merges_in_hardware(interface: &Interface) -> bool {
+    ethtool(&interface.name, GET_FLAGS, 0).is_ok_and(|flags| flags & 1 << 15 != 0)
+}
+
 fn ipv6_switch(interface: &str) -> String {
     format!("/proc/sys/net/ipv6/conf/{interface}/disable_ipv6")
 }

@@ -7,7 +7,8 @@ use netlink_sys::protocols::NETLINK_GENERIC;
 const NETDEV_CMD_DEV_GET: u8 = 1;
 const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
-const NETDEV_XDP_ACT_NDO_XMIT: u64 = 4;
+pub const REDIRECT: u64 = 2;
+pub const TRANSMIT: u64 = 4;
 
 /// The netlink and generic netlink headers.
 const HEADERS_LEN: usize = 20;
@@ -28,10 +29,13 @@ impl XdpFeatures {
         Some(Self { family: u16::from_ne_bytes(family), ..control })
     }
 
-    pub fn can_transmit(&self, ifindex: u32) -> bool {
+    pub fn of(&self, ifindex: u32) -> Option<u64> {
         let key = (NETDEV_A_DEV_IFINDEX, &ifindex.to_ne_bytes()[..]);
-        let features = self.get(NETDEV_CMD_DEV_GET, key, NETDEV_A_DEV_XDP_FEATURES);
-        features.is_some_and(|features| u64::from_ne_bytes(features) & NETDEV_XDP_ACT_NDO_XMIT != 0)
+        self.get(NETDEV_CMD_DEV_GET, key, NETDEV_A_DEV_XDP_FEATURES).map(u64::from_ne_bytes)
+    }
+
+    pub fn can_transmit(&self, ifindex: u32) -> bool {
+        self.of(ifindex).is_some_and(|features| features & TRANSMIT != 0)
     }
 
     /// Sends a command with one attribute, and returns one attribute of the answer.

@@ -59,11 +59,20 @@ pub struct Lab {
     runtime: Handle,
 }
 
+fn name_of(file: &Path) -> Result<String> {
+    let path = file.canonicalize().or_else(|_| std::path::absolute(file))?;
+    Ok(format!("vpe{:06x}", stable_hash(path.as_os_str().as_bytes()) >> 40))
+}
+
+/// Where the hosts' folders are, if the file's lab is up.
+pub fn socket_dir(file: &Path) -> Option<PathBuf> {
+    Some(Path::new(ROOT).join(name_of(file).ok()?).join("hosts")).filter(|folder| folder.exists())
+}
+
 impl Lab {
     pub fn of(file: &Path) -> Result<Self> {
         ensure!(nix::unistd::geteuid().is_root(), "a lab needs root; run it with sudo");
-        let path = file.canonicalize().or_else(|_| std::path::absolute(file))?;
-        let name = format!("vpe{:06x}", stable_hash(path.as_os_str().as_bytes()) >> 40);
+        let name = name_of(file)?;
         Ok(Self { folder: Path::new(ROOT).join(&name), name, runtime: Handle::current() })
     }
 

@@ -67,9 +67,9 @@ pub fn create(lab: &Lab, intent: &Intent) -> Result<()> {
     for link in &intent.links {
         let names = link.ends.map(|end| &*intent.hosts[end].name);
         lab.connect(names[0], &link.interfaces[0], names[1], &link.interfaces[1])?;
-        for end in 0..2 {
+        for (end, name) in names.into_iter().enumerate() {
             lab.ip(
-                names[end],
+                name,
                 &format!(
                     "address replace {} peer {} dev {}",
                     link.addresses[end],

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use nix::mount::{MsFlags, mount};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
-const BPF_MOUNT_POINT: &str = "/sys/fs/bpf";
+pub const BPF_MOUNT_POINT: &str = "/sys/fs/bpf";
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Folders {
@@ -67,6 +67,37 @@ impl Folders {
     /// What a graceful restart must know of the BGP peers.
     pub fn peers(&self) -> PathBuf {
         self.state_dir.join("peers.json")
+    }
+
+    pub fn failures(&self) -> PathBuf {
+        self.state_dir.join("failures.json")
+    }
+
+    pub fn api_state(&self) -> PathBuf {
+        self.state_dir.join("api.state")
+    }
+
+    pub fn applied_file(&self) -> PathBuf {
+        self.state_dir.join("file.state")
+    }
+
+    /// Removes what an agent has saved, and the state folder if nothing else is in it.
+    pub fn clear(&self) -> Result<()> {
+        for path in [
+            self.numbers(),
+            self.peers(),
+            self.failures(),
+            self.api_state(),
+            self.applied_file(),
+            self.socket(),
+        ] {
+            super::pins::remove_file(&path.with_extension("new"))?;
+            super::pins::remove_file(&path)?;
+        }
+        crate::state::journal::clear_staging(&self.state_dir);
+        let _ =
+            std::fs::remove_dir(self.records()).and_then(|()| std::fs::remove_dir(&self.state_dir));
+        Ok(())
     }
 
     pub fn links(&self) -> PathBuf {

@@ -139,9 +139,12 @@ impl Hooks {
 
     fn save(&self, record: &Record) -> Result<()> {
         let path = self.path(record.index);
-        let staging = path.with_extension("new");
-        let saved = fs::write(&staging, serde_json::to_vec(record)?)
-            .and_then(|()| fs::rename(&staging, &path));
+        let (staging, bytes) = (path.with_extension("new"), serde_json::to_vec(record)?);
+        // A restart must not need room on the disk.
+        if fs::read(&path).is_ok_and(|saved| saved == bytes) {
+            return Ok(());
+        }
+        let saved = fs::write(&staging, bytes).and_then(|()| fs::rename(&staging, &path));
         saved.with_context(|| format!("cannot write {}", path.display()))
     }
 

@@ -14,7 +14,8 @@ use self::hooks::Hooks;
 use crate::kernel::interfaces::Interfaces;
 use crate::kernel::netlink::Netlink;
 
-/// Detaches everything and restores every setting. The caller holds the folders' lock.
+/// Detaches everything, restores every setting, and removes what was saved.
+/// The caller holds the folders' lock.
 pub fn unload(folders: &Folders) -> Result<()> {
     let netlink = Netlink::open().context("cannot open a netlink socket")?;
     let interfaces = Interfaces::read(&netlink).context("cannot list the interfaces")?;
@@ -23,5 +24,6 @@ pub fn unload(folders: &Folders) -> Result<()> {
         hooks.release(&netlink, index, interfaces.get(index))?;
     }
     loop_pair::delete(&netlink, &interfaces, folders)?;
-    pins::remove_all(folders)
+    pins::remove_all(folders)?;
+    folders.clear()
 }

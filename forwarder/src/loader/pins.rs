@@ -9,12 +9,15 @@ use anyhow::{Context, Result, bail, ensure};
 use aya::maps::MapData;
 use forwarder_ebpf::layout::VERSION;
 use memmap2::{MmapOptions, MmapRaw};
+use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 
 use super::folders::{Folders, create_private};
-use crate::tables::memory::{Inheritance, Shape, Table};
+use crate::tables::inherit::Inheritance;
+use crate::tables::memory::{Shape, Table};
 
 const PREFIX: &str = "tables-v";
-/// Pinned last, so that its presence marks a complete set.
+const STAGING: &str = "staging";
+/// Its presence marks a complete set.
 const LAST: &str = "CONFIG";
 
 pub fn folder(folders: &Folders) -> PathBuf {
@@ -69,6 +72,10 @@ pub fn open(folders: &Folders) -> Result<Option<Inheritance>> {
             config: table(&own, LAST)?,
             vrf: table(&own, "VRFS")?,
             port: table(&own, "PORTS")?,
+            flow_tags: table(&own, "FLOW_TAGS")?,
+            flow_entry: table(&own, "FLOWS")?,
+            port_counters: table(&own, "PORT_COUNTERS")?,
+            counters: table(&own, "COUNTERS")?,
         })
     };
     read()
@@ -76,19 +83,18 @@ pub fn open(folders: &Folders) -> Result<Option<Inheritance>> {
         .with_context(|| format!("cannot use the tables in {} ({REMEDY})", own.display()))
 }
 
-/// Pins `tables` in place of the previous agent's.
+/// Pins `tables` in place of the previous agent's, all at once.
 pub fn replace(folders: &Folders, tables: &[(&str, MapData)]) -> Result<()> {
-    let own = folder(folders);
-    create_private(&own)?;
-    let (last, others): (Vec<_>, Vec<_>) = tables.iter().partition(|(name, _)| *name == LAST);
-    for (name, data) in others.into_iter().chain(last) {
-        let staging = own.join("staging");
-        remove_file(&staging)?;
-        data.pin(&staging).with_context(|| format!("cannot pin a table in {}", own.display()))?;
-        fs::rename(&staging, own.join(name))
-            .with_context(|| format!("cannot pin {name} in {}", own.display()))?;
+    let (own, staging) = (folder(folders), folders.pin_dir.join(STAGING));
+    let _ = fs::remove_dir_all(&staging);
+    [&own, &staging].into_iter().try_for_each(|folder| create_private(folder))?;
+    for (name, data) in tables {
+        data.pin(staging.join(name))
+            .with_context(|| format!("cannot pin {name} in {}", staging.display()))?;
     }
-    Ok(())
+    renameat2(AT_FDCWD, &staging, AT_FDCWD, &own, RenameFlags::RENAME_EXCHANGE)
+        .with_context(|| format!("cannot replace {}", own.display()))?;
+    fs::remove_dir_all(&staging).with_context(|| format!("cannot remove {}", staging.display()))
 }
 
 /// A file that is already gone is no error.
@@ -109,8 +115,10 @@ pub fn remove_all(folders: &Folders) -> Result<()> {
     for link in fs::read_dir(folders.links()).into_iter().flatten().flatten() {
         super::attach::detach_pinned(&link.path())?;
     }
-    for folder in
-        all_folders(folders).into_iter().chain([folders.links()]).filter(|folder| folder.exists())
+    for folder in all_folders(folders)
+        .into_iter()
+        .chain([folders.links(), folders.pin_dir.join(STAGING)])
+        .filter(|folder| folder.exists())
     {
         fs::remove_dir_all(&folder)
             .with_context(|| format!("cannot remove {}", folder.display()))?;

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
-use aya::maps::{Map, MapData, XskMap};
+use aya::maps::{Map, MapData, RingBuf, XskMap};
 use aya::programs::{Program, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader};
 
@@ -75,6 +75,10 @@ impl Programs {
 
     pub fn take_sockets(&mut self) -> Result<XskMap<MapData>> {
         Ok(self.ebpf.take_map("SOCKETS").context("the program lacks its socket map")?.try_into()?)
+    }
+
+    pub fn take_copies(&mut self) -> Result<RingBuf<MapData>> {
+        Ok(self.ebpf.take_map("COPIES").context("the program lacks its ring")?.try_into()?)
     }
 
     fn program(&mut self, name: &str) -> Result<&mut Program> {

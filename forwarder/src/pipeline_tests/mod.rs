@@ -97,7 +97,7 @@ impl Host {
 
     fn imagine_network(&mut self) {
         self.interfaces = self.dataplane.imagine_network(1500).unwrap();
-        self.dataplane.writer.set_flag(Config::ANY_MAC, false);
+        self.dataplane.writer.memory().set_flag(Config::ANY_MAC, false);
     }
 
     /// Replaces the state, and frees what the old one used at once.

@@ -92,10 +92,11 @@ fn a_transit_router_swaps_and_pops_between_every_framing() {
     ));
     let flow = ip("10.0.2.2", "10.0.1.2");
     let packet = flow.udp(b"in transit");
-    let framings: [&dyn Fn(&[u8]) -> Vec<u8>; 3] = [
-        &|stack| from_fabric(&ip("192.0.2.2", "192.0.2.1:6635").udp_without_checksum(stack)),
-        &|stack| from_fabric(&ip("192.0.2.2", "192.0.2.1").carrying(47, &gre(0, stack))),
-        &|stack| frame(interface_mac("eth0"), NEIGHBOUR, 0x8847, stack),
+    type Framing = fn(&[u8]) -> Vec<u8>;
+    let framings: [Framing; 3] = [
+        |stack| from_fabric(&ip("192.0.2.2", "192.0.2.1:6635").udp_without_checksum(stack)),
+        |stack| from_fabric(&ip("192.0.2.2", "192.0.2.1").carrying(47, &gre(0, stack))),
+        |stack| frame(interface_mac("eth0"), NEIGHBOUR, 0x8847, stack),
     ];
     for framing in framings {
         let mut run = |labels: &[u32], packet: &[u8]| {
@@ -140,13 +141,11 @@ fn bare_mpls_is_the_hosts_unless_it_is_switched_on() {
 
 #[test]
 fn a_slice_spreads_flows_over_its_paths_then_falls_back_or_drops() {
-    for strict in [false, true] {
+    for keys in ["strict_dscp = [12]", "strict_slice = true", "strict_dscp = [10]"] {
+        let strict = !keys.contains("12");
         let mut builds = Builds::new(&format!(
             "{SMALL}{}{BGP}",
-            BASE.replace(
-                "label = 100",
-                &format!("import = ['65000:1', '65000:9']\nstrict_slice = {strict}")
-            )
+            BASE.replace("label = 100", &format!("import = ['65000:1', '65000:9']\n{keys}"))
         ));
         let mut pes: Vec<_> = builds.hosts().map(|host| started(&mut host.dataplane)).collect();
         let mut stacks = |message: &[u8], dscp: u8| {
@@ -179,6 +178,7 @@ fn a_slice_spreads_flows_over_its_paths_then_falls_back_or_drops() {
             ["2 [2009, 200]", "3 [3009, 200]"]
         );
         assert_eq!(stacks(&[], 11), ["9 [200]"]);
+        assert_eq!(stacks(&[], 12), [if strict { "9 [200]" } else { "Dropped(NoSegmentPath)" }]);
         assert_eq!(stacks(&cut(2, 9), 10), ["3 [3009, 200]"]);
         assert_eq!(stacks(&cut(3, 9), 10), off_slice);
         for host in builds.hosts() {

@@ -24,7 +24,7 @@ fn a_pinned_flow_does_not_follow_its_next_hops_index_to_another_tenant() {
     host.apply(&red);
     host.apply(&(red + &tenant("blue", "tap1", 200, 4)));
     assert_eq!(
-        host.dataplane.memory().remote[0].label.get(),
+        host.dataplane.memory().remote[0].label(),
         104,
         "blue has the index that the flow was pinned to"
     );
@@ -58,7 +58,7 @@ fn packets_see_nothing_of_an_update_until_it_is_committed() {
     let mut host = Host::new(&with_routes(&members([(2, 1)])));
     let new = file(&with_routes("via = []")).host_state().unwrap().1;
     let changes: Vec<Change> = host.dataplane.router.part(Source::File).changes_to(&new);
-    let prepared = host.dataplane.prepare(Source::File, &changes).unwrap();
+    let (prepared, ()) = host.dataplane.prepare(Source::File, &changes, || Ok(())).unwrap();
     assert_eq!(host.next_hop("tap0", &request), hop(2));
     host.dataplane.writer.commit(prepared);
     assert_eq!(host.next_hop("tap0", &request), "discard");

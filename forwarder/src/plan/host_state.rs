@@ -152,9 +152,13 @@ impl Hosts<'_> {
             order: vpn.is_used().then(|| number(&self.intent.hosts[host].name)),
             ..vpn.clone()
         };
-        for (target, strict) in table.slices.get(&host).into_iter().flatten() {
+        for (target, slice) in table.slices.get(&host).into_iter().flatten() {
             vpn.import.push(*target);
-            vpn.strict_slice |= strict;
+            if let slice @ crate::intent::Slice { strict: true, .. } = &self.intent.slices[*slice] {
+                vpn.strict_dscp |=
+                    slice.dscp.unwrap_or(if slice.colors.is_none() { u64::MAX } else { 0 });
+                vpn.strict_colors.extend(slice.colors.iter().flatten());
+            }
         }
         // A host without an instance only passes on what has bypassed the service.
         let absent: Vec<_> = vpn
@@ -270,7 +274,7 @@ impl Hosts<'_> {
             part.vrfs.insert(table.vrf.name.clone(), Arc::new(self.vrf(host, index, label)));
             let routes = self.routes(host, index);
             if !routes.is_empty() {
-                part.routes.insert(table.vrf.name.clone(), routes);
+                part.routes.insert(table.vrf.name.clone(), routes.into_iter().collect());
             }
         }
         part

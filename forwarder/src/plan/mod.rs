@@ -94,8 +94,8 @@ pub struct Table {
     pub routes: BTreeMap<Destination, Arc<Route>>,
     /// What only one host has, by host. Routes for one destination add up.
     pub local_routes: BTreeMap<usize, Vec<(Destination, Route)>>,
-    /// By host: the target of each slice that it sends over, and whether that is strict.
-    pub slices: BTreeMap<usize, Vec<(RouteTarget, bool)>>,
+    /// By host: the target of each slice that it sends over, and that slice's place.
+    pub slices: BTreeMap<usize, Vec<(RouteTarget, usize)>>,
     /// The addresses that ARP and neighbour discovery are answered for, in a layer-2 zone.
     pub stations: Vec<(Destination, Mac)>,
     pub rules: Vec<(Match, Steer)>,

@@ -84,7 +84,7 @@ pub fn signal(intent: &Intent, direct: Plan) -> Result<Plan> {
     }
     (0..intent.zones.len()).for_each(|zone| signaller.add_zone(zone));
     direct.courses.iter().for_each(|course| signaller.add_course(course));
-    intent.slices.iter().for_each(|slice| signaller.add_slice(slice));
+    intent.slices.iter().enumerate().for_each(|(place, slice)| signaller.add_slice(place, slice));
     if let Some([a, b]) = signaller.collision {
         bail!(
             "{a:?} and {b:?} come to the same route target; rename a zone, chain or service in one of them"
@@ -174,7 +174,7 @@ impl Signaller<'_> {
         table.stations.retain(|(_, mac)| !macs.contains(mac));
     }
 
-    fn add_slice(&mut self, slice: &Slice) {
+    fn add_slice(&mut self, place: usize, slice: &Slice) {
         let target = self.target(&format!("{}/slice", slice.name));
         let courses =
             self.direct.courses.iter().filter(|course| slice.chains.contains(&course.lane.chain));
@@ -184,11 +184,7 @@ impl Signaller<'_> {
             .collect::<std::collections::BTreeSet<_>>()
         {
             slice.senders().iter().for_each(|host| {
-                self.plan.tables[table]
-                    .slices
-                    .entry(*host)
-                    .or_default()
-                    .push((target, slice.strict))
+                self.plan.tables[table].slices.entry(*host).or_default().push((target, place))
             });
         }
     }

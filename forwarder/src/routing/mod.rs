@@ -46,6 +46,30 @@ pub struct Update {
 }
 
 impl Router {
+    /// A state of two parts that may be valid only together. Also returns all its prefixes.
+    pub fn load(
+        file: Part,
+        api: Part,
+        capacity: &Capacity,
+    ) -> Result<(Self, Vec<(Name, Destination)>), Fault> {
+        let mut router = Self { parts: [file, api, Part::default()], site: Arc::default() };
+        let touched = router
+            .parts
+            .iter()
+            .flat_map(Part::routes)
+            .map(|(vrf, prefix, _)| (vrf.clone(), prefix))
+            .collect();
+        let mut update = Update {
+            touched,
+            source: Source::File,
+            undo: Vec::new(),
+            spoilt: Vec::new(),
+            old_site: Arc::default(),
+        };
+        router.judge(&mut update, true, true, capacity)?;
+        Ok((router, update.touched))
+    }
+
     pub fn part(&self, source: Source) -> &Part {
         &self.parts[source as usize]
     }
@@ -111,7 +135,20 @@ impl Router {
                 _ => site_changed = true,
             }
         }
+        let grew = changes
+            .iter()
+            .zip(&update.undo)
+            .any(|(change, undo)| undo.deletes() && !change.deletes());
+        self.judge(update, site_changed, grew, capacity)
+    }
 
+    fn judge(
+        &mut self,
+        update: &mut Update,
+        site_changed: bool,
+        grew: bool,
+        capacity: &Capacity,
+    ) -> Result<(), Fault> {
         let old = &Arc::clone(&update.old_site);
         if site_changed {
             self.site = Arc::new(Site::new(&self.parts)?);
@@ -122,10 +159,6 @@ impl Router {
         // What BGP has filled must not lock the operator out; the tables have room to spare.
         let (site, from_bgp) = (&self.site, update.source == Source::Bgp);
         let learnt = self.part(Source::Bgp).route_count();
-        let grew = changes
-            .iter()
-            .zip(&update.undo)
-            .any(|(change, undo)| undo.deletes() && !change.deletes());
         let filters = |site: &Site| site.filters.values().map(Vec::len).sum::<usize>();
         let own_rules =
             if site_changed { site.vrfs.values().map(|vrf| vrf.rules.len()).sum() } else { 0 };

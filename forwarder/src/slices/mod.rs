@@ -21,6 +21,7 @@ use self::paths::Paths;
 use crate::bgp::wire::filter::Topology;
 use crate::state::model::Framing;
 use crate::state::segments::{Class, Lane};
+use crate::state::signalling::Vpn;
 use crate::state::types::Name;
 
 /// What one VRF has imported.
@@ -28,7 +29,33 @@ use crate::state::types::Name;
 pub struct Membership {
     /// What has no path on its slice is dropped.
     pub strict: bool,
+    /// So is what has these DSCPs or colors and no path on a slice, even if no filter applies.
+    pub strict_dscp: u64,
+    pub strict_colors: Vec<u32>,
     pub filters: Vec<FilterKey>,
+}
+
+impl Membership {
+    /// With no filters yet.
+    pub fn of(vpn: &Vpn) -> Self {
+        Self {
+            strict: vpn.strict_slice,
+            strict_dscp: vpn.strict_dscp,
+            strict_colors: vpn.strict_colors.clone(),
+            filters: Vec::new(),
+        }
+    }
+
+    pub fn can_drop(&self) -> bool {
+        self.strict || self.strict_dscp != 0 || !self.strict_colors.is_empty()
+    }
+
+    /// The DSCPs that must not take the ordinary underlay, if filters apply to `sliced`.
+    pub fn confined(&self, colors: &[u32], sliced: u64) -> u64 {
+        let all = self.strict && self.filters.is_empty()
+            || self.strict_colors.iter().any(|color| colors.contains(color));
+        if all { u64::MAX } else { self.strict_dscp | if self.strict { sliced } else { 0 } }
+    }
 }
 
 /// A filter, and the edges of the underlay that it allows now, in order.
@@ -157,7 +184,7 @@ impl Slicing {
         paths
             .to(&self.graph, node)
             .into_iter()
-            .filter(|path| self.lane(path, *first).is_some())
+            .filter(|path| self.lane(path, *first, remote).is_some())
             .map(|path| (*owner(&path), path))
             .collect()
     }
@@ -192,7 +219,7 @@ impl Slicing {
     }
 
     /// `None` if the first router has no address that this host can reach.
-    fn lane(&self, path: &Path, filter: FilterKey) -> Option<Lane> {
+    fn lane(&self, path: &Path, filter: FilterKey, remote: IpAddr) -> Option<Lane> {
         let (edge, reachable) = (&self.graph.edges[path.edges[0]], |address: &IpAddr| {
             address.is_ipv6() == self.address.is_ipv6()
         });
@@ -200,6 +227,8 @@ impl Slicing {
             self.graph.nodes[edge.to].facts.addresses.iter().copied().find(reachable),
             edge.id.neighbour.filter(reachable),
         );
+        // A PE takes tunnels only at its own address.
+        let router = if path.edges.len() == 1 { Some(remote) } else { router };
         let (destination, neighbour) = (router.or(link)?, link.or(router));
         Some(Lane {
             destination,
@@ -218,29 +247,27 @@ impl Slicing {
         remote: IpAddr,
         labelled: bool,
     ) -> Vec<Class> {
-        let Some(Membership { strict, filters }) = self.vrfs.get(vrf) else { return Vec::new() };
-        if filters.is_empty() {
-            return vec![Class {
-                dscp: u64::MAX,
-                lanes: Vec::new(),
-                strict: *strict,
-                filter: None,
-            }];
-        }
-        let class = |routed: Routed| {
-            let lanes = routed
-                .paths
+        let Some(membership) = self.vrfs.get(vrf) else { return Vec::new() };
+        let routed = self.route(vrf, colors, remote);
+        let sliced = routed.iter().fold(0, |bits, routed| bits | routed.dscp);
+        let confined = membership.confined(colors, sliced);
+        let mut classes =
+            vec![Class { dscp: confined & !sliced, lanes: Vec::new(), strict: true, filter: None }];
+        for Routed { dscp, filters, paths } in routed {
+            let lanes: Vec<Lane> = paths
                 .iter()
                 .filter(|_| labelled)
-                .filter_map(|(filter, path)| self.lane(path, *filter))
+                .filter_map(|(filter, path)| self.lane(path, *filter, remote))
                 .collect();
-            Class {
-                dscp: routed.dscp,
-                lanes,
-                strict: *strict,
-                filter: routed.filters.first().copied(),
-            }
-        };
-        self.route(vrf, colors, remote).into_iter().map(class).collect()
+            let class = |dscp, strict| Class {
+                dscp,
+                lanes: lanes.clone(),
+                strict,
+                filter: filters.first().copied(),
+            };
+            classes.extend([class(dscp & confined, true), class(dscp & !confined, false)]);
+        }
+        classes.retain(|class| class.dscp != 0);
+        classes
     }
 }

@@ -96,8 +96,17 @@ pub struct Fault(pub Box<Details>);
 impl Fault {
     /// A limit under `[capacity]` is too low.
     pub fn full(key: &'static str, cause: impl fmt::Display) -> Self {
-        let mut fault = Subject::table("capacity")
-            .fault(key, format!("{cause}; raise it and restart the agent"));
+        let mut fault = Self::exhausted(
+            Subject::table("capacity"),
+            format!("{cause}; raise it and restart the agent"),
+        );
+        fault.0.problem.key = key;
+        fault
+    }
+
+    /// Some other limit is reached.
+    pub fn exhausted(subject: Subject, cause: String) -> Self {
+        let mut fault = subject.fault("", cause);
         fault.0.full = true;
         fault
     }

@@ -5,14 +5,11 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
-use toml::Spanned;
-use toml::de::{DeTable, DeValue};
 
 use super::fault::{Fault, suggestion};
 use super::model::Capacity;
-use super::parse;
 use super::store::Part;
-use super::types::Destination;
+use super::{location, parse};
 use crate::proto;
 
 /// Well above a file of a million routes.
@@ -25,11 +22,13 @@ pub struct File {
 
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
     use std::io::Read;
-    let mut bytes = Vec::new();
-    std::fs::File::open(path)
-        .and_then(|file| file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {}", path.display()))?;
-    if bytes.len() > MAX_BYTES {
+    let (mut bytes, cannot) = (Vec::new(), || format!("cannot read {}", path.display()));
+    let file = std::fs::File::open(path).with_context(cannot)?;
+    // A pipe does not tell its size.
+    let too_large = file.metadata().is_ok_and(|metadata| metadata.len() > MAX_BYTES as u64);
+    if too_large
+        || file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes).with_context(cannot)? > MAX_BYTES
+    {
         bail!("{} is larger than {} MiB", path.display(), MAX_BYTES >> 20);
     }
     Ok(bytes)
@@ -77,17 +76,19 @@ fn helpful(message: &str) -> String {
     message.replace("missing field", "missing key").replace("u32", "a number from 0 to 4294967295")
 }
 
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(schemars::JsonSchema))]
+#[serde(untagged, expecting = "a port like 443 or a range like \"8000-8099\"")]
+pub enum PortOrRange {
+    Number(i64),
+    Text(String),
+}
+
 /// A list of ports, each a number or a range in quotes.
 pub fn ports<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "a port like 443 or a range like \"8000-8099\"")]
-    enum Item {
-        Number(i64),
-        Text(String),
-    }
     let text = |item| match item {
-        Item::Number(number) => number.to_string(),
-        Item::Text(text) => text,
+        PortOrRange::Number(number) => number.to_string(),
+        PortOrRange::Text(text) => text,
     };
     Ok(Vec::deserialize(deserializer)?.into_iter().map(text).collect())
 }
@@ -98,7 +99,10 @@ impl File {
     }
 
     pub fn new(name: &str, bytes: Vec<u8>) -> Result<Self> {
-        let text = decode(bytes).map_err(|cause| anyhow!("{name}:{cause}"))?;
+        let mut text = decode(bytes).map_err(|cause| anyhow!("{name}:{cause}"))?;
+        if let Some(member) = location::schema_member(&text) {
+            text.replace_range(member.clone(), &"\n".repeat(text[member].matches('\n').count()));
+        }
         Ok(Self { name: name.into(), text })
     }
 
@@ -106,9 +110,17 @@ impl File {
         &self.name
     }
 
+    pub fn has_text_of(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
+
+    fn is_json(&self) -> bool {
+        self.text.trim_start().starts_with('{')
+    }
+
     pub fn deserialize<T: DeserializeOwned>(&self) -> Result<T> {
         let at = |line: usize, message: &str| anyhow!("{}:{line}: {}", self.name, helpful(message));
-        if self.text.trim_start().starts_with('{') {
+        if self.is_json() {
             return serde_json::from_str(&self.text)
                 .map_err(|error| at(error.line(), &error.to_string()));
         }
@@ -136,27 +148,11 @@ impl File {
         }
     }
 
-    fn offset_of(&self, Fault(fault): &Fault) -> Option<usize> {
-        let document = DeTable::parse(&self.text).ok()?;
-        let table = document.get_ref().get(fault.subject.table)?;
-        let is_subject = |entry: &&Spanned<DeValue<'_>>| {
-            fault.subject.identity.iter().all(|(key, wanted)| {
-                let text = entry
-                    .get_ref()
-                    .get(*key)
-                    .and_then(|value| value.get_ref().as_str())
-                    .unwrap_or_default();
-                text.trim() == wanted
-                    || text.parse::<Destination>().is_ok_and(|prefix| prefix.to_string() == *wanted)
-            })
-        };
-        let entry = match (table.get_ref().as_array(), fault.index) {
-            (Some(entries), Some(index)) => entries.get(index)?,
-            (Some(entries), None) => entries.iter().find(is_subject)?,
-            (None, _) => table,
-        };
-        let value = entry.get_ref().get(fault.problem.key).unwrap_or(entry);
-        let item = fault.problem.item.and_then(|item| value.get_ref().get(item));
-        Some(item.unwrap_or(value).span().start)
+    fn offset_of(&self, fault: &Fault) -> Option<usize> {
+        if self.is_json() {
+            location::in_json(&self.text, fault)
+        } else {
+            location::in_toml(&self.text, fault)
+        }
     }
 }

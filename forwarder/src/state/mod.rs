@@ -5,8 +5,11 @@
 
 pub mod bgp;
 pub mod derived;
+pub mod encoded;
 pub mod fault;
 pub mod file;
+pub mod journal;
+mod location;
 pub mod model;
 pub mod parse;
 pub mod render;

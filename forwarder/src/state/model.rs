@@ -143,6 +143,14 @@ pub struct Port {
     pub check: Option<Check>,
     pub bgp: Option<PortPeer>,
     pub color: Option<u32>,
+    pub mirror: Option<Mirror>,
+}
+
+/// Where copies of a port's frames go.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Mirror {
+    Port(Name),
+    Remote(IpAddr, Vni),
 }
 
 impl Port {
@@ -164,6 +172,7 @@ impl Port {
             check: None,
             bgp: None,
             color: None,
+            mirror: None,
         }
     }
 }

@@ -13,8 +13,8 @@ use ipnet::IpNet;
 use super::bgp::Bgp;
 use super::fault::{AtKey, Fault, Problem, Subject};
 use super::model::{
-    Capacity, Check, Framing, HashField, Header, Hop, Host, Mode, Paths, Port, PortKind, Remote,
-    Via, Vrf,
+    Capacity, Check, Framing, HashField, Header, Hop, Host, Mirror, Mode, Paths, Port, PortKind,
+    Remote, Via, Vrf,
 };
 use super::rule::Rule;
 use super::segments::parse_transit;
@@ -187,6 +187,16 @@ fn port_address(text: &str) -> Result<Prefix, String> {
     prefix.host().map_or(Ok(prefix), |address| unicast(address).map(Prefix::from))
 }
 
+fn mirror(raw: &proto::Mirror) -> Result<Mirror, Problem> {
+    match (&raw.port, &raw.remote, raw.vni) {
+        (Some(port), None, None) => Ok(Mirror::Port(port.parse().at("port")?)),
+        (None, Some(remote), Some(vni)) => {
+            Ok(Mirror::Remote(host_address(remote).at("remote")?, Vni::new(vni).at("vni")?))
+        }
+        _ => Err(Problem::new("", "has either a `port`, or a `remote` and a `vni`")),
+    }
+}
+
 fn check(raw: &proto::Check) -> Result<Check, Problem> {
     let (source, target) =
         (host_address(&raw.source).at("source")?, host_address(&raw.target).at("target")?);
@@ -217,6 +227,7 @@ pub fn port(raw: &proto::Port) -> Result<Port, Problem> {
         neighbour: raw.neighbour.as_deref().map(host_address).transpose().at("neighbour")?,
         check: table(&raw.check, "check", check)?,
         color: raw.color,
+        mirror: table(&raw.mirror, "mirror", mirror)?,
         bgp: table(&raw.bgp, "bgp", PortPeer::parse)?,
     };
     if port.vlan.is_some() && port.mode == Mode::Xdp {
@@ -339,7 +350,7 @@ pub struct Parser {
 }
 
 impl Parser {
-    fn route_key(&mut self, vrf: &str, prefix: &str) -> Result<(Name, Destination), Problem> {
+    pub fn route_key(&mut self, vrf: &str, prefix: &str) -> Result<(Name, Destination), Problem> {
         let name = match self.last_vrf.take() {
             Some(name) if *name == *vrf => name,
             _ => vrf.parse().at("vrf")?,
@@ -347,7 +358,7 @@ impl Parser {
         Ok((self.last_vrf.insert(name).clone(), prefix.parse().at("prefix")?))
     }
 
-    fn route(&mut self, raw: &proto::Route) -> Result<Change, Fault> {
+    pub fn route(&mut self, raw: &proto::Route) -> Result<Change, Fault> {
         let about = |problem: Problem| problem.about(Subject::route(&raw.vrf, &raw.prefix));
         let (vrf, prefix) = self.route_key(&raw.vrf, &raw.prefix).map_err(about)?;
         let paths = paths(raw).map_err(about)?;
@@ -408,10 +419,7 @@ pub fn part(raw: &proto::State) -> Result<Part, Fault> {
         .chain(raw.port.iter().map(put_port).enumerate())
         .chain(raw.route.iter().map(|route| parser.route(route)).enumerate());
     for (index, change) in changes {
-        let undo = part.apply(change.map_err(|fault| fault.at_index(index))?);
-        if !undo.deletes() {
-            return Err(undo.subject().fault("", "is defined twice").at_index(index));
-        }
+        part.define(change, index)?;
     }
     let transits = Arc::make_mut(&mut part.transits);
     for (index, raw) in raw.transit.iter().enumerate() {

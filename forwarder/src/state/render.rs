@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use super::bgp::Bgp;
-use super::model::{Capacity, Framing, HashField, Hop, Host, Paths, Port, Via, Vrf};
+use super::model::{Capacity, Framing, HashField, Hop, Host, Mirror, Paths, Port, Via, Vrf};
 use super::rule::Rule;
 use super::segments::render_transit;
 use super::signalling::PortPeer;
@@ -85,6 +85,16 @@ fn port(port: &Port) -> proto::Port {
         vlan: port.vlan.map(u32::from),
         autoconfigure: Some(port.autoconfigure),
         color: port.color,
+        mirror: port.mirror.as_ref().map(|mirror| match mirror {
+            Mirror::Port(name) => {
+                proto::Mirror { port: Some(name.to_string()), ..Default::default() }
+            }
+            Mirror::Remote(address, vni) => proto::Mirror {
+                port: None,
+                remote: Some(address.to_string()),
+                vni: Some(vni.get()),
+            },
+        }),
         neighbour: text(port.neighbour),
         bgp: port.bgp.as_ref().map(PortPeer::render),
         check: port.check.as_ref().map(|check| proto::Check {
@@ -134,7 +144,7 @@ pub fn hash_fields(bits: u8) -> Vec<String> {
         .collect()
 }
 
-fn route(vrf: &Name, prefix: Destination, paths: &Paths) -> proto::Route {
+pub fn route(vrf: &Name, prefix: Destination, paths: &Paths) -> proto::Route {
     proto::Route {
         vrf: vrf.to_string(),
         prefix: prefix.to_string(),
@@ -148,6 +158,11 @@ fn route(vrf: &Name, prefix: Destination, paths: &Paths) -> proto::Route {
 }
 
 pub fn part(part: &Part, limits: Option<Capacity>) -> proto::State {
+    let route = part.routes().map(|(vrf, prefix, paths)| route(vrf, prefix, paths)).collect();
+    proto::State { route, ..without_routes(part, limits) }
+}
+
+pub fn without_routes(part: &Part, limits: Option<Capacity>) -> proto::State {
     proto::State {
         host: part.host.as_deref().map(host),
         transit: part.transits.iter().map(render_transit).collect(),
@@ -155,7 +170,7 @@ pub fn part(part: &Part, limits: Option<Capacity>) -> proto::State {
         bgp: part.bgp.as_deref().map(Bgp::render),
         vrf: part.vrfs.values().map(|entry| vrf(entry)).collect(),
         port: part.ports.values().map(|entry| port(entry)).collect(),
-        route: part.routes().map(|(vrf, prefix, paths)| route(vrf, prefix, paths)).collect(),
+        route: Vec::new(),
     }
 }
 

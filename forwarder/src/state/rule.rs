@@ -28,7 +28,7 @@ pub fn protocol_name(number: u8) -> String {
         .map_or_else(|| number.to_string(), |(name, _)| (*name).into())
 }
 
-fn protocol_number(text: &str) -> Result<u8, String> {
+pub fn protocol_number(text: &str) -> Result<u8, String> {
     let named = PROTOCOLS
         .iter()
         .find(|(name, _)| name.eq_ignore_ascii_case(text.trim()))

@@ -31,6 +31,9 @@ pub struct Vpn {
     pub color: Option<u32>,
     /// What its slices have no path for is dropped.
     pub strict_slice: bool,
+    /// Packets with these DSCPs, or on routes with these colors, keep to a slice or are dropped.
+    pub strict_dscp: u64,
+    pub strict_colors: Vec<u32>,
     pub policies: Vec<Policy>,
     pub reoriginations: Vec<Reorigination>,
 }
@@ -181,6 +184,9 @@ impl Vpn {
             flowspec: raw.flowspec.unwrap_or(false),
             color: raw.color,
             strict_slice: raw.strict_slice.unwrap_or(false),
+            strict_dscp: super::parse::dscp_bits(&raw.strict_dscp)
+                .map_err(|problem| Problem::new("strict_dscp", problem.cause))?,
+            strict_colors: raw.strict_colors.clone(),
             policies: each(&raw.policy, "policy", Policy::parse)?,
             reoriginations: each(&raw.reoriginate, "reoriginate", Reorigination::parse)?,
         })
@@ -199,6 +205,8 @@ impl Vpn {
             flowspec: self.flowspec.then_some(true),
             color: self.color,
             strict_slice: self.strict_slice.then_some(true),
+            strict_dscp: super::render::dscp_values(self.strict_dscp),
+            strict_colors: self.strict_colors.clone(),
             policy: self.policies.iter().map(Policy::render).collect(),
             reoriginate: self.reoriginations.iter().map(Reorigination::render).collect(),
             ..Default::default()

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use super::bgp::Bgp;
 use super::derived::Derived;
-use super::fault::Subject;
+use super::fault::{Fault, Subject};
 use super::model::{Host, Paths, Port, Vrf};
 use super::segments::Lane;
 use super::types::{Destination, Label, Name, keywords};
+use crate::packed::PackedMap;
 
 keywords!(
     /// Who gave a part of the state. For one prefix, the earlier source's route wins.
@@ -57,7 +58,7 @@ impl Change {
 
 /// A label with no lanes is popped here.
 pub type Transits = BTreeMap<Label, Vec<Lane>>;
-type Routes = BTreeMap<Destination, Arc<Paths>>;
+pub type Routes = PackedMap<Destination, Arc<Paths>>;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Part {
@@ -107,12 +108,22 @@ impl Part {
             }
             Change::Route(vrf, prefix, paths) => {
                 let routes = self.routes.entry(vrf.clone()).or_default();
-                let old = put(routes, prefix, paths);
+                let old = routes.put(prefix, paths);
                 if routes.is_empty() {
                     self.routes.remove(&vrf);
                 }
                 Change::Route(vrf, prefix, old)
             }
+        }
+    }
+
+    /// Adds the entry at `index` of its table, which must be new.
+    pub fn define(&mut self, change: Result<Change, Fault>, index: usize) -> Result<(), Fault> {
+        let undo = self.apply(change.map_err(|fault| fault.at_index(index))?);
+        if undo.deletes() {
+            Ok(())
+        } else {
+            Err(undo.subject().fault("", "is defined twice").at_index(index))
         }
     }
 
@@ -135,13 +146,14 @@ impl Part {
         let ports = differences(&self.ports, &new.ports);
         changes.extend(ports.map(|(name, port)| Change::Port(name.clone(), port.cloned())));
 
-        let none = Routes::new();
+        let none = Routes::default();
         let added = new.routes.keys().filter(|vrf| !self.routes.contains_key(*vrf));
         for vrf in self.routes.keys().chain(added) {
-            let routes = differences(
-                self.routes.get(vrf).unwrap_or(&none),
-                new.routes.get(vrf).unwrap_or(&none),
-            );
+            let routes = self
+                .routes
+                .get(vrf)
+                .unwrap_or(&none)
+                .differences(new.routes.get(vrf).unwrap_or(&none));
             changes.extend(
                 routes.map(|(prefix, paths)| Change::Route(vrf.clone(), *prefix, paths.cloned())),
             );

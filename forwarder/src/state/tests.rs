@@ -84,3 +84,34 @@ fn a_file_means_the_same_however_it_was_typed_or_saved() {
         assert_eq!(check(variant).as_ref(), Ok(&clean));
     }
 }
+
+#[test]
+fn an_error_in_json_names_its_line_too() {
+    let json = format!("{:#}", toml::from_str::<serde_json::Value>(GOOD).unwrap()).replacen(
+        '{',
+        "{\n\"$schema\": \"host.json\",",
+        1,
+    );
+    assert_eq!(check(json.clone()), check(GOOD));
+    for (old, new, cause) in [
+        ("2.0/24", "2.7/24", "has host bits"),
+        ("101", "100", "100 also belongs"),
+        ("mpls-gre", "gre", "is not one of"),
+        ("gateways", "gateway", "did you mean"),
+    ] {
+        let (line, error) = (
+            1 + json.lines().position(|line| line.contains(old)).unwrap(),
+            check(json.replace(old, new)).unwrap_err(),
+        );
+        let named: usize = error.split(':').nth(1).unwrap().parse().unwrap();
+        // An item of a list is named by its opening brace.
+        assert!((line - 1..=line).contains(&named) && error.contains(cause), "{line}: {error}");
+    }
+}
+
+#[test]
+fn a_batch_of_too_many_changes_is_refused_before_any_is_decoded() {
+    let fault =
+        super::encoded::changes(&[0x12, 0].repeat(super::encoded::MAX_ITEMS + 1)).unwrap_err();
+    assert_eq!(fault.to_string(), "[request]: has more than 8000000 changes");
+}

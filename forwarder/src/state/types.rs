@@ -85,33 +85,37 @@ pub fn interface_name(text: &str) -> Result<Name, String> {
 
 /// A unicast MAC address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Mac(u64);
+pub struct Mac([u8; 6]);
 
 impl Mac {
     /// VRRP's address for virtual router 1 would clash with real ones; this is locally administered.
-    pub const DEFAULT_GATEWAY: Self = Self(0x0276_7065_0001);
+    pub const DEFAULT_GATEWAY: Self = Self::of(0x0276_7065_0001);
+
+    const fn of(number: u64) -> Self {
+        let [_, _, bytes @ ..] = number.to_be_bytes();
+        Self(bytes)
+    }
 
     pub fn new(number: u64) -> Option<Self> {
-        (number != 0 && number >> 48 == 0 && number & MAC_MULTICAST == 0).then_some(Self(number))
+        (number != 0 && number >> 48 == 0 && number & MAC_MULTICAST == 0)
+            .then_some(Self::of(number))
     }
 
     /// A locally administered address that depends only on `hash`.
     pub fn derived(hash: u64) -> Self {
-        Self(0x06 << 40 | hash >> 24)
+        Self::of(0x06 << 40 | hash >> 24)
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        let bytes: &[u8; 6] = bytes.try_into().ok()?;
-        Self::new(bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte)))
+        Self::new(Self(bytes.try_into().ok()?).number())
     }
 
     pub fn number(self) -> u64 {
-        self.0
+        self.0.iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
     }
 
     pub fn bytes(self) -> [u8; 6] {
-        let [_, _, bytes @ ..] = self.0.to_be_bytes();
-        bytes
+        self.0
     }
 }
 

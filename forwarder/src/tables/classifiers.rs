@@ -168,7 +168,7 @@ impl Classifiers {
             self.memory.action[at].set(action);
         }
         for (field, keys) in rules.keys() {
-            let mut entries = BTreeMap::new();
+            let mut entries = crate::packed::PackedMap::default();
             for (key, bits) in rule_sets(keys) {
                 let (set, first) = self.sets.acquire(&bits).ok_or_else(full)?;
                 held_sets.push(set);

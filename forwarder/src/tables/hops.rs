@@ -126,7 +126,7 @@ impl Hops {
             .acquire(&(hop.clone(), slice.cloned()))
             .ok_or_else(|| too_many("next hops"))?;
         if let Hop::Station(mac) = hop {
-            self.memory.remote[index].mac.set(mac.number());
+            self.memory.remote[index].set(0, 0, mac.number(), None);
             return Ok(Target::new(Target::STATION, index));
         }
         if let (Hop::Remote(remote), true) = (hop, first) {
@@ -148,9 +148,12 @@ impl Hops {
             };
             let entry = &self.memory.remote[index];
             entry.tunnel.set(tunnel);
-            entry.label.set(encapsulation << 24 | number);
-            entry.mac.set(remote.header.router_mac().map_or(0, |mac| mac.number()));
-            entry.steering.set(head.map_or(0, |head| head + 1));
+            entry.set(
+                encapsulation,
+                number,
+                remote.header.router_mac().map_or(0, |mac| mac.number()),
+                head,
+            );
         }
         Ok(Target::new(Target::REMOTE, index))
     }
@@ -182,17 +185,27 @@ impl Hops {
                 .inspect_err(|_| drop(self.groups.release(index)))?;
             let entry = &self.memory.group[index];
             entry.first.set(block.start);
-            entry.count.set(block.len as u16);
-            entry
-                .options
-                .set(u16::from(group.hash) | if group.sticky { layout::Group::STICKY } else { 0 });
+            entry.count.set(group.members.len() as u16);
+            let by_dscp =
+                if block.len as usize > group.members.len() { layout::Group::BY_DSCP } else { 0 };
+            entry.options.set(
+                u16::from(group.hash)
+                    | by_dscp
+                    | if group.sticky { layout::Group::STICKY } else { 0 },
+            );
         }
         Ok(Target::new(Target::GROUP, index))
     }
 
     fn write_members(&mut self, members: &[Member], slice: Option<&Name>) -> Result<Block, Fault> {
-        let block =
-            self.members.allocate(members.len() as u32).ok_or_else(|| too_many("group members"))?;
+        let (count, by_dscp) =
+            (members.len() as u32, members.iter().any(|member| member.via.dscp != 0));
+        let (mut level, mut priority) =
+            (0, members.first().map_or(0, |member| member.via.priority));
+        let block = self
+            .members
+            .allocate(count << u32::from(by_dscp))
+            .ok_or_else(|| too_many("group members"))?;
         for (member, written) in members.iter().zip(0..) {
             let target = self
                 .acquire_hop(&member.via.hop, slice)
@@ -202,8 +215,12 @@ impl Hops {
             entry.target.set(target.0);
             entry.weight.set(member.via.weight);
             entry.fingerprint.set(member.fingerprint);
-            entry.priority.set(member.rank());
-            entry.refused_dscp.set(if member.via.dscp == 0 { 0 } else { !member.via.dscp });
+            level += u16::from(std::mem::replace(&mut priority, member.via.priority) != priority);
+            entry.rank.set(2 * level + u16::from(member.via.dscp == 0));
+            entry.meter.set(0);
+            if by_dscp {
+                self.memory.member[block.start + count + written].seed.set(member.via.dscp);
+            }
         }
         Ok(block)
     }
@@ -215,24 +232,35 @@ impl Hops {
         self.members.retire(block);
     }
 
+    /// Acquires again what the caller holds.
+    pub fn share(&mut self, target: Target) -> Target {
+        match target.kind() {
+            Target::GROUP => self.groups.share(target.index()),
+            Target::REMOTE | Target::STATION => self.remotes.share(target.index()),
+            _ => {}
+        }
+        target
+    }
+
     pub fn release(&mut self, target: Target) {
         let index = target.index();
         if target.kind() == Target::STATION {
             self.remotes.release(index);
         } else if target.kind() == Target::REMOTE && self.remotes.release(index).is_some() {
             self.release_tunnel(self.memory.remote[index].tunnel.get());
-            self.memory.remote[index]
-                .steering
-                .get()
-                .checked_sub(1)
-                .into_iter()
-                .for_each(|head| self.release_head(head));
+            if self.memory.remote[index].is_steered() {
+                self.release_head(self.memory.remote[index].head());
+            }
         } else if target.kind() == Target::TRANSIT {
             self.release_head(index);
         } else if target.kind() == Target::GROUP && self.groups.release(index).is_some() {
             let entry = &self.memory.group[index];
-            let block = Block { start: entry.first.get(), len: entry.count.get().into() };
-            self.release_members(block, block.len);
+            let (count, by_dscp) =
+                (u32::from(entry.count.get()), entry.options.get() & layout::Group::BY_DSCP != 0);
+            self.release_members(
+                Block { start: entry.first.get(), len: count << u32::from(by_dscp) },
+                count,
+            );
         }
     }
 

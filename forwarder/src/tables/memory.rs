@@ -19,13 +19,6 @@ pub struct Table<T> {
     entries: PhantomData<T>,
 }
 
-/// What an agent reads of the last one's tables. The others may be of any shape.
-pub struct Inheritance {
-    pub config: Table<Config>,
-    pub vrf: Table<layout::Vrf>,
-    pub port: Table<layout::Port>,
-}
-
 impl<T> Table<T> {
     pub fn new(map: MmapRaw, len: u32) -> Result<Self> {
         anyhow::ensure!(map.len() >= size_of::<T>() * len as usize, "it is too small");
@@ -62,6 +55,12 @@ impl Shape {
     }
 }
 
+/// The tables for one batch of packets, with the clock read once.
+pub struct Moment<'a> {
+    memory: &'a Memory,
+    now: u64,
+}
+
 macro_rules! tables {
     ($($accessor:ident, $map:ident, $entry:ty;)*) => {
         /// The number of entries in each table.
@@ -92,6 +91,20 @@ macro_rules! tables {
                     in_kernel,
                     readers: ShardedLock::default(),
                 })
+            }
+        }
+
+        impl Tables for Moment<'_> {
+            $(
+                #[inline(always)]
+                fn $accessor(&self, index: u32) -> Option<&$entry> {
+                    self.memory.$accessor(index)
+                }
+            )*
+
+            #[inline(always)]
+            fn now(&self) -> u64 {
+                self.now
             }
         }
 
@@ -138,7 +151,7 @@ impl Sizes {
             member: members,
             remote: members,
             tunnel: capacity.tunnels,
-            steering: 16 * capacity.tunnels + 64,
+            steering: (16 * capacity.tunnels + 64).min(layout::Remote::MAX_HEADS),
             class: 8 * capacity.tunnels + 256,
             lane: 8 * capacity.tunnels + 256,
             slice_counters: 4 * crate::slices::assembly::MAX_FILTERS as u32,
@@ -149,6 +162,8 @@ impl Sizes {
             limiter: ports + vrfs,
             port_counters: lanes * ports,
             counters: lanes,
+            meter: layout::METERS,
+            trace_filter: layout::MAX_TRACES,
         }
     }
 
@@ -165,6 +180,15 @@ impl Memory {
 
     pub fn config(&self) -> &Config {
         &self.config_at[0]
+    }
+
+    pub fn at_this_moment(&self) -> Moment<'_> {
+        Moment { memory: self, now: self.now() }
+    }
+
+    pub fn set_flag(&self, flag: u16, on: bool) {
+        let flags = &self.config().flags;
+        flags.set(if on { flags.get() | flag } else { flags.get() & !flag });
     }
 
     /// A thread holds this while it runs the pipeline.

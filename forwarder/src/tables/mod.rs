@@ -7,6 +7,7 @@ pub mod flows;
 mod forest;
 mod heap;
 mod hops;
+pub mod inherit;
 pub mod memory;
 mod pool;
 pub mod ports;

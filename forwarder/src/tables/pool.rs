@@ -85,6 +85,11 @@ impl<K: Clone + Eq + Hash> Pool<K> {
         Some((index, true))
     }
 
+    /// Adds a user to an index that has one.
+    pub fn share(&mut self, index: u32) {
+        self.entries[index as usize].iter_mut().for_each(|(_, users)| *users += 1);
+    }
+
     /// Removes a user. Returns the key if that was the last.
     pub fn release(&mut self, index: u32) -> Option<K> {
         let entry = &mut self.entries[index as usize];

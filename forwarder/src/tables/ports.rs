@@ -53,6 +53,14 @@ impl Writer {
         self.hops.ports.index_of(name)
     }
 
+    pub fn port_name(&self, index: u32) -> Option<&Name> {
+        self.hops.ports.key(index)
+    }
+
+    pub fn failed(&self) -> impl Iterator<Item = &Name> {
+        self.failed.iter()
+    }
+
     pub fn link(&self, name: &Name) -> Option<&Link> {
         self.links.get(name)
     }
@@ -149,6 +157,7 @@ impl Writer {
         // A bridged port only needs some MAC to be known; its frames keep their own.
         let peer = peer.or(bridged.then_some(host.gateway_mac));
         flags |= if bridged { Entry::BRIDGED } else { 0 }
+            | if port.mirror.is_some() { Entry::MIRRORED } else { 0 }
             | if self.failed.contains(name) { Entry::FAILED } else { 0 };
         let classifier = self.programs.classifiers.get(&port.vrf).map_or(0, |index| index + 1);
         let filtered = self.programs.filters.contains_key(&port.vrf);

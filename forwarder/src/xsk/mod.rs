@@ -17,13 +17,14 @@ use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
 
 use self::socket::{Binding, Socket};
+pub use self::worker::{BATCH, run_pipeline};
 use self::worker::{Command, Handle, Origin};
 use crate::exceptions::thread::Inbox;
 use crate::kernel::interfaces::Interface;
 use crate::loader::hooks::Role;
 use crate::loader::programs::SOCKETS;
 use crate::state::types::keywords;
-use crate::tables::memory::Memory;
+use crate::tap::Taps;
 
 keywords!(
     /// Where packets are forwarded.
@@ -78,7 +79,7 @@ impl Workers {
     /// Starts the workers on the far end of the loop. They count packets from lane `first_lane`.
     pub fn start(
         engine: Engine,
-        memory: &Arc<Memory>,
+        taps: &Arc<Taps>,
         map: XskMap<MapData>,
         far: &Interface,
         inbox: &Inbox,
@@ -89,7 +90,7 @@ impl Workers {
         let pins: Vec<Option<usize>> =
             if forwards { cpus().into_iter().map(Some).collect() } else { vec![None] };
         let spawn = |(cpu, number)| {
-            worker::spawn(Arc::clone(memory), inbox.clone(), first_lane + number, cpu)
+            worker::spawn(Arc::clone(taps), inbox.clone(), first_lane + number, cpu)
         };
         let handles = pins.into_iter().zip(0..queues).map(spawn).collect::<Result<_, _>>()?;
         let mut workers = Self { engine, map, handles, served: BTreeMap::new() };
@@ -101,7 +102,7 @@ impl Workers {
             multi_buffer &= socket.multi_buffer;
             workers.hand_over(socket, Origin::Loop, queue, queue)?;
         }
-        let config = memory.config();
+        let config = taps.memory.config();
         config.socket_frame.set(if multi_buffer { MAX_FRAME + 8 } else { socket::SINGLE_BUFFER });
         config.flags.set(config.flags.get() | if forwards { Config::WORKERS } else { 0 });
         Ok(workers)

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use crossbeam::channel;
+use forwarder_ebpf::common;
 use forwarder_ebpf::frame::Frame;
 use forwarder_ebpf::meta::Meta;
 use forwarder_ebpf::packet::Packet;
@@ -19,9 +20,36 @@ use nix::unistd::Pid;
 
 use super::socket::{Receiver, Sender, Socket};
 use crate::exceptions::thread::Inbox;
-use crate::tables::memory::Memory;
+use crate::tables::memory::{Memory, Moment};
+use crate::tap::Taps;
 
-const BATCH: usize = 64;
+pub const BATCH: usize = 64;
+
+/// Tries the pipeline for the common packet first, as XDP does.
+#[inline(always)]
+pub fn run_pipeline(
+    tables: &Moment<'_>,
+    frame: &mut Frame<'_>,
+    meta: &mut Meta,
+    side: Side,
+    ifindex: u32,
+) -> Verdict {
+    #[inline(never)]
+    fn general(
+        tables: &Moment<'_>,
+        frame: &mut Frame<'_>,
+        meta: &mut Meta,
+        side: Side,
+        ifindex: u32,
+    ) -> Verdict {
+        pipeline::run(tables, frame, meta, side, ifindex)
+    }
+    let verdict = match side {
+        Side::Fabric => common::run(tables, frame, meta, Side::Fabric, ifindex),
+        Side::Guest => common::run(tables, frame, meta, Side::Guest, ifindex),
+    };
+    if verdict == Verdict::UNCOMMON { general(tables, frame, meta, side, ifindex) } else { verdict }
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Origin {
@@ -58,7 +86,7 @@ impl Handle {
 }
 
 /// A worker that is pinned to `cpu` forwards; one that is not only passes exceptions on.
-pub fn spawn(memory: Arc<Memory>, inbox: Inbox, lane: u32, cpu: Option<usize>) -> Result<Handle> {
+pub fn spawn(taps: Arc<Taps>, inbox: Inbox, lane: u32, cpu: Option<usize>) -> Result<Handle> {
     let (sender, commands) = channel::unbounded();
     let bell = Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?);
     let handle = Handle { commands: sender, bell: Arc::clone(&bell) };
@@ -71,7 +99,9 @@ pub fn spawn(memory: Arc<Memory>, inbox: Inbox, lane: u32, cpu: Option<usize>) -
             tracing::warn!(cpu, %error, "cannot pin a worker");
         }
         let forwarder = Forwarder {
-            memory: &memory,
+            memory: &taps.memory,
+            tables: taps.memory.at_this_moment(),
+            taps: &taps,
             inbox,
             lane,
             engine: cpu.is_some(),
@@ -101,6 +131,7 @@ fn run(mut forwarder: Forwarder<'_>, commands: &channel::Receiver<Command>, bell
 
         let mut busy = false;
         let reading = forwarder.memory.read();
+        forwarder.tables = forwarder.memory.at_this_moment();
         for (origin, receiver) in &mut receivers {
             busy |= receiver.receive(BATCH, |frame| forwarder.forward(*origin, frame));
         }
@@ -124,6 +155,8 @@ fn run(mut forwarder: Forwarder<'_>, commands: &channel::Receiver<Command>, bell
 
 struct Forwarder<'a> {
     memory: &'a Memory,
+    tables: Moment<'a>,
+    taps: &'a Taps,
     inbox: Inbox,
     lane: u32,
     /// Whether packets come here before the kernel has judged and rate-limited them.
@@ -147,6 +180,7 @@ impl Forwarder<'_> {
                 (port.ifindex.get(), Side::of(port))
             }
         };
+        let arrived = self.taps.is_on().then(|| frame.bytes().to_vec());
         let mut verdict =
             if self.engine { self.run(&mut frame, side, ifindex) } else { Verdict::DEFER };
         let hand_on = verdict == Verdict::DEFER
@@ -161,6 +195,9 @@ impl Forwarder<'_> {
             }
             self.meta.note(Event::ExceptionLimited);
         }
+        if let Some(arrived) = arrived.filter(|_| self.meta.events & Meta::TAPPED != 0) {
+            self.taps.offer(&mut self.meta, verdict, Some(&arrived), frame.bytes());
+        }
         if verdict == Verdict::SEND && self.send(&mut frame).is_none() {
             verdict = Reason::NoRoom.into();
         }
@@ -168,7 +205,7 @@ impl Forwarder<'_> {
     }
 
     fn run(&mut self, frame: &mut Frame<'_>, side: Side, ifindex: u32) -> Verdict {
-        let verdict = pipeline::run(self.memory, frame, &mut self.meta, side, ifindex);
+        let verdict = run_pipeline(&self.tables, frame, &mut self.meta, side, ifindex);
         self.meta.note(Event::WorkerPacket);
         // The tables changed after XDP took it for ours.
         if verdict == Verdict::HOST { Reason::UnknownPort.into() } else { verdict }

@@ -82,6 +82,13 @@ fn unload_leaves_the_host_as_it_was_found(engine: Engine) {
         };
         let before = look();
         host.start(&host.paired(UDP, "mode = 'xdp'"));
+        host.apply(&host.paired(UDP, "mode = 'xdp'"));
+        vpe_tests::Controller::new(&host)
+            .replace(forwarder::proto::State {
+                route: vec![vpe_tests::route("red", "10.9.0.0/16", 100)],
+                ..Default::default()
+            })
+            .unwrap();
         assert_ne!(look(), before);
         assert_eq!(
             fs::metadata(host.path("state/api.sock")).unwrap().permissions().mode() & 0o777,
@@ -92,7 +99,7 @@ fn unload_leaves_the_host_as_it_was_found(engine: Engine) {
         }
         host.vpe(&["unload"]);
         assert_eq!(look(), before);
-        assert!(!host.path("bpf/vpe").exists());
+        assert!(!host.path("bpf/vpe").exists() && !host.path("state").exists());
         namespace.sh("ip address add 10.0.1.77/24 dev tap0");
         eventually("no program stands between guest and host", || pings(&guest, "10.0.1.77"));
     }

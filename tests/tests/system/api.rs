@@ -1,12 +1,9 @@
 //! The gRPC API, as a controller uses it.
 
+use forwarder::proto;
 use forwarder::proto::change::Change;
 use forwarder::proto::event::Event;
-use forwarder::proto::forwarder_client::ForwarderClient;
-use forwarder::proto::{self, ApplyChangesRequest, ReplaceStateRequest};
-use tokio::runtime::Runtime;
-use tonic::transport::{Channel, Endpoint};
-use tonic::{Code, Status};
+use tonic::Code;
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
@@ -15,7 +12,7 @@ use tonic_reflection::pb::v1::{
     ServerReflectionRequest, server_reflection_request::MessageRequest,
 };
 use vpe_tests::traffic::{Stream, pings, tcp};
-use vpe_tests::{Agent, Bed, Engine, Host, on_both_engines};
+use vpe_tests::{Bed, Controller, Engine, Host, on_both_engines, route};
 
 use crate::UDP;
 
@@ -24,57 +21,6 @@ on_both_engines!(
     a_batch_applies_whole_or_not_at_all,
     churn_loses_no_packet_on_a_route_that_stays
 );
-
-struct Controller {
-    runtime: Runtime,
-    channel: Channel,
-}
-
-impl Controller {
-    fn new(agent: &Agent) -> Self {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        let endpoint =
-            Endpoint::from_shared(format!("unix://{}", agent.path("state/api.sock").display()))
-                .unwrap();
-        Self { channel: runtime.block_on(endpoint.connect()).unwrap(), runtime }
-    }
-
-    fn client(&self) -> ForwarderClient<Channel> {
-        ForwarderClient::new(self.channel.clone())
-    }
-
-    fn state(&self) -> proto::GetStateResponse {
-        self.runtime
-            .block_on(self.client().get_state(proto::GetStateRequest {}))
-            .unwrap()
-            .into_inner()
-    }
-
-    fn replace(&self, state: proto::State) -> Result<u64, Status> {
-        let request = ReplaceStateRequest { state: Some(state), generation: None };
-        Ok(self.runtime.block_on(self.client().replace_state(request))?.into_inner().generation)
-    }
-
-    fn apply(
-        &self,
-        generation: u64,
-        changes: impl IntoIterator<Item = Change>,
-    ) -> Result<u64, Status> {
-        let changes =
-            changes.into_iter().map(|change| proto::Change { change: Some(change) }).collect();
-        Ok(self
-            .runtime
-            .block_on(self.client().apply_changes(ApplyChangesRequest { generation, changes }))?
-            .into_inner()
-            .generation)
-    }
-}
-
-fn route(vrf: &str, prefix: &str, label: u32) -> proto::Route {
-    let via =
-        proto::Via { remote: Some("192.0.2.2".into()), label: Some(label), ..Default::default() };
-    proto::Route { vrf: vrf.into(), prefix: prefix.into(), via: vec![via], ..Default::default() }
-}
 
 fn delete(prefix: &str) -> Change {
     Change::DeleteRoute(proto::RouteKey { vrf: "red".into(), prefix: prefix.into() })

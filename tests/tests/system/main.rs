@@ -6,14 +6,17 @@ mod bgp;
 mod bgp_chains;
 mod chains;
 mod chains_by_hand;
+mod commands;
 mod controller;
 mod forwarding;
 mod guests;
+mod inspection;
 mod isolation;
 mod lab;
 mod packets;
 mod peers;
 mod replay;
+mod restart;
 mod slices;
 mod underlay;
 

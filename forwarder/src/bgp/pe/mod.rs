@@ -8,6 +8,7 @@ mod explain;
 mod export;
 mod filters;
 mod import;
+mod install;
 pub mod numbers;
 mod roles;
 mod slices;
@@ -15,7 +16,6 @@ mod slices;
 pub mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -200,7 +200,7 @@ impl Pe {
             let given = [Source::File, Source::Api]
                 .into_iter()
                 .filter_map(|source| router.part(source).routes.get(name))
-                .flatten();
+                .flat_map(|routes| routes.iter());
             let local = |paths: &Paths| {
                 !paths.export.is_empty()
                     || paths.via.iter().any(|via| matches!(via.hop, Hop::Port(_)))
@@ -284,8 +284,12 @@ impl Pe {
             .collect();
         for name in &changed {
             let results = self.results.entry(name.clone()).or_default();
-            let learnt =
-                router.part(Source::Bgp).routes.get(name).into_iter().flat_map(BTreeMap::keys);
+            let learnt = router
+                .part(Source::Bgp)
+                .routes
+                .get(name)
+                .into_iter()
+                .flat_map(|routes| routes.keys());
             self.marked
                 .entry(name.clone())
                 .or_default()
@@ -382,86 +386,6 @@ impl Pe {
                 changes.push(Change::Route(vrf.clone(), destination, paths.map(share)));
             }
         }
-    }
-
-    /// Installs all of the changes that fit. What frees room goes first, and what needs none next.
-    fn install(&mut self, forwarding: &mut impl Forwarding, changes: Vec<Change>) {
-        if self.try_install(forwarding, &changes) {
-            return;
-        }
-        let learnt = forwarding.router().part(Source::Bgp);
-        let (deleted, put): (Vec<_>, Vec<_>) = changes.into_iter().partition(Change::deletes);
-        let (replaced, added): (Vec<_>, Vec<_>) = put.into_iter().partition(|change| matches!(change, Change::Route(vrf, prefix, _) if learnt.route(vrf, *prefix).is_some()));
-        // An old route must not go on forwarding where BGP no longer leads.
-        let discard = Some(Arc::new(Paths::over(Vec::new())));
-        for (changes, close) in [(deleted, true), (replaced, true), (added, false)] {
-            let failed = self.install_by_halves(forwarding, &changes);
-            let closed = failed
-                .iter()
-                .filter(|_| close)
-                .map(|(vrf, prefix)| Change::Route(vrf.clone(), *prefix, discard.clone()));
-            self.try_install(forwarding, &closed.collect::<Vec<_>>());
-            self.unplaced.extend(failed);
-        }
-    }
-
-    /// Returns the routes that it has given up on.
-    fn install_by_halves(
-        &mut self,
-        forwarding: &mut impl Forwarding,
-        changes: &[Change],
-    ) -> Vec<(Name, Destination)> {
-        let (mut parts, mut failed) = (vec![changes], Vec::new());
-        let mut attempts = 2 * (RETRIED as u32 + changes.len().max(1).ilog2());
-        while let Some(part) = parts.pop() {
-            if attempts != 0 && self.try_install(forwarding, part) {
-                continue;
-            }
-            attempts = attempts.saturating_sub(1);
-            if attempts != 0 && part.len() > 1 {
-                parts.extend([&part[part.len() / 2..], &part[..part.len() / 2]]);
-            } else {
-                failed.extend(part.iter().filter_map(|change| {
-                    if let Change::Route(vrf, prefix, _) = change {
-                        Some((vrf.clone(), *prefix))
-                    } else {
-                        None
-                    }
-                }));
-            }
-        }
-        failed
-    }
-
-    fn try_install(&mut self, forwarding: &mut impl Forwarding, changes: &[Change]) -> bool {
-        if !changes.is_empty()
-            && let Err(fault) = forwarding.install(changes)
-        {
-            (self.refusal, self.retrying) = (Some(fault.to_string()), 0);
-            return false;
-        }
-        for change in changes {
-            if let Change::Route(vrf, destination, _) = change {
-                self.mark_dependents(vrf, *destination);
-            }
-        }
-        true
-    }
-
-    /// Marks the next few routes that did not fit, in rotation.
-    fn mark_unplaced(&mut self) {
-        let later = self.unplaced.range((
-            self.retried.as_ref().map_or(Bound::Unbounded, Bound::Excluded),
-            Bound::Unbounded,
-        ));
-        let next: Vec<_> = later
-            .chain(&self.unplaced)
-            .take(self.retrying.min(self.unplaced.len()))
-            .cloned()
-            .collect();
-        next.iter().for_each(|(vrf, destination)| self.mark(vrf, [*destination]));
-        self.retried = next.last().cloned().or(self.retried.take());
-        self.retrying = self.retrying.saturating_mul(2);
     }
 
     /// Brings routes, advertisements and filters up to date.

@@ -57,18 +57,16 @@ impl Pe {
                 !self.roles.importers_of(target).is_empty()
             });
         }
-        let strict = self.roles.tables.values().filter(|role| role.vpn.strict_slice);
-        let mut vrfs: BTreeMap<Name, Membership> = strict
-            .map(|role| (role.name.clone(), Membership { strict: true, filters: Vec::new() }))
-            .collect();
+        let all =
+            self.roles.tables.values().map(|role| (role.name.clone(), Membership::of(&role.vpn)));
+        let mut vrfs: BTreeMap<Name, Membership> = all.collect();
         for filter in self.slices.assembly.in_use.values() {
             for vrf in self.filter_importers(&filter.targets) {
                 vrfs.entry(vrf.clone())
-                    .or_insert(Membership { strict: false, filters: Vec::new() })
-                    .filters
-                    .push(filter.key);
+                    .and_modify(|membership| membership.filters.push(filter.key));
             }
         }
+        vrfs.retain(|_, membership| membership.can_drop() || !membership.filters.is_empty());
         // A host on no slice has no use for the underlay.
         if !vrfs.is_empty() && std::mem::take(&mut self.slices.graph_changed) {
             self.slices.graph = Arc::new(Graph::of(&self.speaker.rib));

@@ -19,9 +19,9 @@ const STRAGGLERS: Duration = Duration::from_secs(3);
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Memory {
     established: BTreeSet<IpAddr>,
-    /// By port. Its peer learns of a restart only from a keepalive, and cannot connect again
+    /// By port, each with its communities. Its peer learns of a restart only from a keepalive, and cannot connect again
     /// while the old tables forward.
-    announced: BTreeMap<String, Vec<IpNet>>,
+    announced: BTreeMap<String, Vec<(IpNet, Vec<u32>)>>,
 }
 
 impl Speaker {
@@ -31,11 +31,15 @@ impl Speaker {
             if let PeerName::Address(address) = peer.name { Some(address) } else { None }
         });
         let mut memory = Memory { established: established.collect(), ..Memory::default() };
-        for (key, _) in self.rib.all_unicast() {
+        for (key, path) in self.rib.all_unicast() {
             if let (Nlri::Unicast(prefix), Some(PeerName::Port(port))) =
                 (&key.nlri, self.peer(key.peer).map(|peer| &peer.name))
             {
-                memory.announced.entry(port.to_string()).or_default().push(**prefix);
+                memory
+                    .announced
+                    .entry(port.to_string())
+                    .or_default()
+                    .push((**prefix, path.attributes.communities.clone()));
             }
         }
         memory
@@ -43,11 +47,6 @@ impl Speaker {
 
     /// The ports' routes are stale, and go at `deadline` unless they are announced again.
     pub fn recall(&mut self, memory: &Memory, deadline: Instant) {
-        let path = Path {
-            attributes: self.rib.share(Attributes::default()),
-            labels: Labels::NONE,
-            stale: true,
-        };
         for (id, peer) in &mut self.peers {
             let prefixes = match &peer.name {
                 PeerName::Address(address) => {
@@ -56,10 +55,15 @@ impl Speaker {
                 }
                 PeerName::Port(port) => memory.announced.get(&**port).into_iter().flatten(),
             };
-            for prefix in prefixes {
+            for (prefix, communities) in prefixes {
+                let attributes = self.rib.share(Attributes {
+                    communities: communities.clone(),
+                    ..Attributes::default()
+                });
+                let path = Path { attributes, labels: Labels::NONE, stale: true };
                 let key =
                     Key { nlri: Nlri::Unicast(Prefix::containing(*prefix)), peer: *id, path_id: 0 };
-                peer.received += u64::from(self.rib.set(&key, Some(path.clone())).is_none());
+                peer.received += u64::from(self.rib.set(&key, Some(path)).is_none());
                 peer.stale_until = Some(deadline);
             }
         }

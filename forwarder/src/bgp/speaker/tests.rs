@@ -270,7 +270,7 @@ fn our_restart_waits_for_the_peers_that_we_had_and_keeps_what_ports_announced() 
         PeerName::Address([192, 0, 2, 253].into()),
         PeerName::Port(Name::made("nat")),
     ];
-    let saved = serde_json::json!({ "established": ["192.0.2.253"], "announced": { "nat": ["203.0.113.8/30"] } });
+    let saved = serde_json::json!({ "established": ["192.0.2.253"], "announced": { "nat": [["203.0.113.8/30", [0xffff_ff01_u32]]] } });
     for (memory, waits) in
         [(serde_json::from_value(saved).unwrap(), true), (Memory::default(), false)]
     {

@@ -13,7 +13,7 @@ use crate::bgp::session::{Ending, Event, Session};
 use crate::bgp::speaker::{Command, ConnectionId, News, PeerName};
 use crate::bgp::wire::{Notification, Open};
 
-const READ: usize = 128 << 10;
+const READ: usize = 64 << 10;
 /// A peer that reads nothing for this long is given up (RFC 9687).
 const SEND_HOLD: Duration = Duration::from_secs(480);
 /// Bytes that may wait for a peer that reads slowly.

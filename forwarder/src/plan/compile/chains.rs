@@ -274,7 +274,8 @@ impl Compiler<'_> {
         } else {
             self.route_all(previous, &destinations, &salted(salt, gateways));
             // An unused address now gets as far as the exit, and must not follow a wider route back.
-            for subnet in &intent.zones[intent.far_end(lane).zone].subnets {
+            let far = &intent.zones[intent.far_end(lane).zone];
+            for subnet in far.subnets.iter().filter(|_| !far.bridged) {
                 self.plan.tables[exit].routes.entry(Destination::Ip(*subnet)).or_default();
             }
         }

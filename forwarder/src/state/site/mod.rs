@@ -10,7 +10,7 @@ use crate::slices::Slicing;
 use crate::state::bgp::Bgp;
 use crate::state::derived::FilterRule;
 use crate::state::fault::{Fault, Problem, Subject, unknown};
-use crate::state::model::{Hop, Host, Mode, Paths, Port, PortKind, Vrf};
+use crate::state::model::{Hop, Host, Mirror, Mode, Paths, Port, PortKind, Vrf};
 use crate::state::rule::Action;
 use crate::state::store::{Part, Transits};
 use crate::state::types::{Destination, Label, Mac, Name, Vni};
@@ -176,6 +176,18 @@ impl Site {
                 "check",
                 unknown("port", missing, self.ports.keys().map(|name| &**name)),
             ));
+        }
+        match &port.mirror {
+            Some(Mirror::Port(name)) if *name == port.name => {
+                return Err(Problem::new("mirror", "leads to its own port"));
+            }
+            Some(Mirror::Port(name)) if !self.ports.contains_key(name) => {
+                return Err(Problem::new(
+                    "mirror",
+                    unknown("port", name, self.ports.keys().map(|name| &**name)),
+                ));
+            }
+            _ => {}
         }
         for (name, key) in [(&port.name, "name"), (&port.interface, "interface")] {
             if self.fabric().contains(name) {

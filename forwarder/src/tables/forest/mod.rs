@@ -7,8 +7,7 @@ mod nodes;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
-use std::ops::Bound::{Excluded, Included};
+use std::ops::Bound::Excluded;
 use std::sync::Arc;
 
 use ahash::AHashMap;
@@ -19,11 +18,12 @@ use forwarder_ebpf::wire::{Address, MAC_MASK};
 use self::nodes::Nodes;
 use super::heap::Heap;
 use super::memory::Memory;
-use crate::state::store::differences;
+use crate::packed::PackedMap;
 use crate::state::types::{Destination, Prefix, to_words};
 
 /// Sorted, each prefix is followed by those that it contains.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(C, packed(4))]
 pub struct Key {
     pub address: Address,
     pub len: u32,
@@ -70,12 +70,15 @@ impl Key {
     }
 }
 
-type Routes = BTreeMap<Key, Target>;
+type Routes = PackedMap<Key, Target>;
 
 /// The routes that `key` contains, without its own.
 fn inside(routes: &Routes, key: Key) -> impl Iterator<Item = (Key, Target)> {
     let last = Key::from_bits(key.bits() | Key::host_mask(key.len), u32::MAX);
-    routes.range((Excluded(key), Included(last))).map(|(key, target)| (*key, *target))
+    routes
+        .from(Excluded(&key))
+        .map(|(key, target)| (*key, *target))
+        .take_while(move |(key, _)| *key <= last)
 }
 
 fn put(routes: &mut Routes, key: Key, target: Target) -> Target {
@@ -159,8 +162,8 @@ impl Forest {
 
     /// Stages whatever makes one trie hold exactly `routes`.
     pub fn stage_all(&mut self, root: u32, routes: &Routes) -> Result<(), Full> {
-        let none = Routes::new();
-        let changes = differences(self.routes.get(&root).unwrap_or(&none), routes);
+        let none = Routes::default();
+        let changes = self.routes.get(&root).unwrap_or(&none).differences(routes);
         let changes: Vec<_> =
             changes.map(|(key, target)| (*key, target.copied().unwrap_or_default())).collect();
         self.stage(root, &changes)

@@ -80,14 +80,14 @@ proptest! {
     fn lookups_match_a_naive_search_under_churn(batches in prop::collection::vec(batch(), 1..120)) {
         let (memory, mut forest) = forest(8192);
         let empty = forest.heap().free_entries();
-        let mut expected = Routes::new();
+        let mut expected = Routes::default();
         for (steps, abandoned) in batches {
             let change = |step: &Step| match step {
                 Step::Put(key, target) => Some((*key, Target(*target))),
                 Step::Delete(_) if expected.is_empty() => None,
                 Step::Delete(index) => Some((*expected.keys().nth(index.index(expected.len()))?, Target::NONE)),
             };
-            let changes = Vec::from_iter(steps.iter().filter_map(change).collect::<Routes>());
+            let changes = Vec::from_iter(steps.iter().filter_map(change).collect::<std::collections::BTreeMap<_, _>>());
             let agrees = |expected: &Routes| {
                 let keys = changes.iter().map(|(key, _)| *key).take(20).chain(expected.keys().copied().step_by(40));
                 keys.flat_map(edges).all(|probe| memory.longest_match(ROOT, probe.address) == naive(expected, probe))

@@ -41,12 +41,18 @@ fn compare(method: &str, text: &str, failures: &[&[&str]]) {
         converge(&mut hosts);
         let direct = plan::compile(&intent, &|_, port| !down.contains(&&**port));
         for (index, host) in hosts.iter().enumerate() {
-            let mut learnt = host.routes_in_use();
+            let (all, mut learnt) = (host.routes_in_use(), Part::default());
             // The datapath passes over a port that is down.
-            for paths in learnt.routes.values_mut().flat_map(BTreeMap::values_mut) {
-                Arc::make_mut(paths)
+            for (vrf, prefix, paths) in all.routes() {
+                let up = paths
                     .via
-                    .retain(|via| !matches!(&via.hop, Hop::Port(port) if down.contains(&&**port)));
+                    .iter()
+                    .filter(|via| !matches!(&via.hop, Hop::Port(port) if down.contains(&&**port)));
+                learnt.apply(Change::Route(
+                    vrf.clone(),
+                    prefix,
+                    Some(Arc::new(paths.with_via(up.cloned().collect()))),
+                ));
             }
             let wanted = direct.hosts(&intent, |_| Vec::new()).state(index);
             assert_eq!(

@@ -16,16 +16,6 @@ use crate::state::file::File;
 use crate::state::render;
 use crate::state::store::Part;
 
-impl Forwarding for Dataplane {
-    fn router(&self) -> &Router {
-        &self.router
-    }
-
-    fn install(&mut self, changes: &[Change]) -> Result<(), Fault> {
-        self.prepare(Source::Bgp, changes).map(|prepared| self.writer.commit(prepared))
-    }
-}
-
 /// The end of a host file, with the neighbours 192.0.2.254 and 192.0.2.253, and 192.0.2.252 in AS 65001.
 pub const BGP: &str = "
 [bgp]
@@ -109,9 +99,11 @@ impl Host {
     }
 
     fn replace(&mut self, part: &Part) -> Result<(), Fault> {
-        let prepared = self
-            .dataplane
-            .prepare(Source::File, &self.dataplane.router.part(Source::File).changes_to(part))?;
+        let (prepared, ()) = self.dataplane.prepare(
+            Source::File,
+            &self.dataplane.router.part(Source::File).changes_to(part),
+            || Ok(()),
+        )?;
         self.pe.note_touched(&prepared.touched);
         self.dataplane.writer.commit(prepared);
         self.set_down(&[]);

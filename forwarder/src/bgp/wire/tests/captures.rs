@@ -55,11 +55,8 @@ fn messages(file: &Path) -> Vec<(Vec<u8>, String)> {
         .map(|rest| rest.split("</proto>").next().unwrap().to_owned())
         .collect();
     assert_eq!(raw.len(), trees.len(), "{}", file.display());
-    // In version 4 of BMP, tshark's message begins with the TLVs in front of it.
-    let bare = |bytes: Vec<u8>| {
-        bytes[bytes.windows(16).position(|window| window == [0xff; 16]).unwrap()..].to_vec()
-    };
-    raw.into_iter().map(bare).zip(trees).collect()
+    // In version 4 of BMP, tshark takes the TLVs in front of a message for the end of another.
+    raw.into_iter().zip(trees).filter(|(_, tree)| !tree.contains("bgp.continuation")).collect()
 }
 
 fn tshark_facts(tree: &str) -> Facts {
@@ -112,6 +109,22 @@ fn tshark_facts(tree: &str) -> Facts {
             "mp_reach_nlri.next_hop.ipv4" | "mp_reach_nlri.next_hop.ipv6" => {
                 add("next_hop", show.trim_start_matches("::ffff:"))
             }
+            // tshark prints its format string for VPNv6 under a 4-byte AS, but finds the bytes.
+            "label_stack" if show.contains("%s") => {
+                let bytes = hex(field("value"));
+                words.strip_suffix(" (bottom)").into_iter().for_each(|label| add("label", label));
+                add(
+                    "rd",
+                    &format!(
+                        "{}:{}",
+                        Reader(&bytes[6..]).u32().unwrap(),
+                        Reader(&bytes[10..]).u16().unwrap()
+                    ),
+                );
+                let address: [u8; 16] =
+                    std::array::from_fn(|at| bytes.get(12 + at).copied().unwrap_or(0));
+                add("prefix", &format!("{}/{}", std::net::IpAddr::from(address), bytes[0] - 88));
+            }
             "label_stack" => {
                 show.strip_suffix(" (bottom)").into_iter().for_each(|label| add("label", label));
                 if words.contains("IPv6=") {
@@ -133,6 +146,17 @@ fn tshark_facts(tree: &str) -> Facts {
                 );
             }
             "originating_as" => add("origin_as", show),
+            // And it misreads a 4-byte AS here.
+            "community_prefix" if field("value").starts_with("0202") => {
+                add(
+                    "wanted",
+                    &format!(
+                        "{}:{}",
+                        Reader(&hex(field("value"))[2..]).u32().unwrap(),
+                        show.rsplit(':').next().unwrap()
+                    ),
+                );
+            }
             "community_prefix" => add("wanted", show),
             "evpn.nlri.rd" => add("rd", &Rd(Reader(&hex(show)).u64().unwrap()).to_string()),
             "evpn.nlri.etag" | "evpn.nlri.mac_addr" => add(name, show),
@@ -317,10 +341,25 @@ fn every_captured_message_decodes_and_agrees_with_tshark() {
                 // We keep no attribute of a message that announces nothing in our families.
                 theirs.retain(|fact| {
                     !update.announced.is_empty()
-                        || ["prefix", "rd", "origin_as", "wanted"]
-                            .contains(&fact.split(' ').next().unwrap())
+                        || [
+                            "prefix",
+                            "rd",
+                            "origin_as",
+                            "wanted",
+                            "address",
+                            "evpn.nlri.etag",
+                            "evpn.nlri.mac_addr",
+                        ]
+                        .contains(&fact.split(' ').next().unwrap())
                 });
             }
+            // Placeholders; and a rule whose prefixes have the offsets of a draft before RFC 8956.
+            let outdated = file.ends_with("flowspec_nlri_ipv6.pcap");
+            theirs.retain(|fact| {
+                ours.contains(fact)
+                    || !(["next_hop 0.0.0.0", "label 0"].contains(&&**fact)
+                        || outdated && fact.starts_with("term "))
+            });
             let unread = ["prefix", "rd", "label"].map(|name| format!("{name} "));
             ours.retain(|fact| !add_path || !unread.iter().any(|name| fact.starts_with(name)));
             compared += ours.len();
@@ -335,12 +374,7 @@ fn every_captured_message_decodes_and_agrees_with_tshark() {
         }
     }
     assert_eq!(Vec::from_iter(withdrawals), [1, 2, 3].map(|id| (id, Some(0xff_fff1))));
-    assert!(
-        differences.is_empty(),
-        "{} differ:\n{}",
-        differences.len(),
-        differences[..differences.len().min(20)].join("\n")
-    );
+    assert!(differences.is_empty(), "{} differ:\n{}", differences.len(), differences.join("\n"));
     assert!(compared > 5000, "only {compared} fields were compared");
 }
 

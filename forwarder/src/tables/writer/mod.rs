@@ -1,11 +1,13 @@
 //! Turns a valid state into table entries, in two steps: [`Writer::prepare`] takes all the room
 //! that the update needs without changing what packets see, and [`Writer::commit`] cannot fail.
 
+mod commit;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ahash::AHashMap;
-use forwarder_ebpf::layout::{Config, SliceCounters, Target, Vrf, ticks};
+use forwarder_ebpf::layout::{SliceCounters, Target};
 use forwarder_ebpf::trie::root;
 
 use super::classifiers::{Classifiers, Program, Rules};
@@ -14,20 +16,17 @@ use super::flows;
 use super::forest::{Forest, Full, Key};
 pub use super::hops::Group;
 use super::hops::Hops;
-use super::memory::{Inheritance, Memory};
+use super::memory::Memory;
 use super::ports::Link;
 use super::steering::Head;
 use crate::routing::{Entry, Router};
 use crate::slices::assembly::FilterKey;
 use crate::state::fault::Fault;
-use crate::state::model::{Capacity, Hop, Host};
+use crate::state::model::{Capacity, Hop, Paths};
 use crate::state::rule::Action;
 use crate::state::site::Site;
 use crate::state::store::differences;
-use crate::state::types::{Destination, Label, Name, Prefix, to_words};
-
-/// How many exceptions a quiet port may raise at once. Half of what a socket's ring holds.
-const EXCEPTION_BURST: u64 = 512;
+use crate::state::types::{Destination, Label, Name, Prefix};
 
 pub struct Writer {
     pub(super) memory: Arc<Memory>,
@@ -57,7 +56,7 @@ pub(super) struct Programs {
     counters: Vec<u32>,
 }
 
-/// An update that has its room, and must be committed.
+/// An update that has its room, and must be committed or abandoned.
 #[must_use]
 pub struct Prepared {
     site: Arc<Site>,
@@ -73,7 +72,7 @@ pub struct Prepared {
     routes: Vec<(u32, Target)>,
 }
 
-fn port_names(site: &Site) -> BTreeSet<&Name> {
+pub(super) fn port_names(site: &Site) -> BTreeSet<&Name> {
     site.ports.keys().chain(site.fabric()).collect()
 }
 
@@ -116,33 +115,6 @@ impl Writer {
             capacity,
             pinning: AHashMap::new(),
         })
-    }
-
-    /// Takes over from an earlier agent's tables what its flows, counters and packets in flight
-    /// depend on: the secrets, and the indexes of the VRFs and ports that `site` still has.
-    pub fn inherit(&mut self, old: &Inheritance, site: &Site) {
-        let (config, old_config) = (self.memory.config(), &old.config[0]);
-        config.secret.iter().zip(&old_config.secret).for_each(|(new, old)| new.set(old.get()));
-        config.cookie.set(old_config.cookie.get());
-
-        let by_hash = |names: &mut dyn Iterator<Item = u64>| -> AHashMap<u64, u32> {
-            names.zip(0..).filter(|(hash, _)| *hash != 0).collect()
-        };
-        let vrfs = by_hash(&mut old.vrf.entries().iter().map(|vrf| vrf.name.get()));
-        let ports = by_hash(&mut old.port.entries().iter().map(|port| port.name.get()));
-        let count =
-            |indexes: &AHashMap<u64, u32>| indexes.values().max().map_or(0, |last| last + 1);
-        let kept = |indexes: &AHashMap<u64, u32>, name: &Name| {
-            Some((name.clone(), *indexes.get(&name.stable_hash())?))
-        };
-        self.hops.vrfs.inherit(count(&vrfs), site.vrfs.keys().filter_map(|name| kept(&vrfs, name)));
-        self.hops.ports.inherit(
-            count(&ports),
-            port_names(site).into_iter().filter_map(|name| kept(&ports, name)),
-        );
-        for (index, _, _) in self.hops.ports.iter() {
-            self.memory.port[index].peer_mac.set(old.port[index].peer_mac.get());
-        }
     }
 
     pub fn memory(&self) -> &Arc<Memory> {
@@ -219,16 +191,21 @@ impl Writer {
             .stage_site(&mut prepared)
             .and_then(|()| self.stage_routes(&mut prepared, router, touched));
         if let Err(fault) = staged {
-            self.forest.abandon();
-            self.hops.steering.slicing = self.site.slicing.clone();
-            prepared.courses.into_iter().for_each(|(_, course)| self.hops.release_course(course));
-            self.release_programs(prepared.programs);
-            prepared.routes.into_iter().for_each(|(_, target)| self.hops.release(target));
-            prepared.ports.into_iter().for_each(|index| drop(self.hops.ports.release(index)));
-            prepared.vrfs.into_iter().for_each(|index| drop(self.hops.vrfs.release(index)));
+            self.abandon(prepared);
             return Err(fault);
         }
         Ok(prepared)
+    }
+
+    /// Gives back the room of an update that will not be committed.
+    pub fn abandon(&mut self, prepared: Prepared) {
+        self.forest.abandon();
+        self.hops.steering.slicing = self.site.slicing.clone();
+        prepared.courses.into_iter().for_each(|(_, course)| self.hops.release_course(course));
+        self.release_programs(prepared.programs);
+        prepared.routes.into_iter().for_each(|(_, target)| self.hops.release(target));
+        prepared.ports.into_iter().for_each(|index| drop(self.hops.ports.release(index)));
+        prepared.vrfs.into_iter().for_each(|index| drop(self.hops.vrfs.release(index)));
     }
 
     fn stage_site(&mut self, prepared: &mut Prepared) -> Result<(), Fault> {
@@ -365,11 +342,20 @@ impl Writer {
         for run in touched.chunk_by(|a, b| a.0 == b.0 && root_of(0, a.1) == root_of(0, b.1)) {
             let Some(vrf) = self.hops.vrfs.index_of(&run[0].0) else { continue };
             let mut changes = Vec::with_capacity(run.len());
+            // Each holds its paths, so that no other can come to have their address.
+            let mut known: AHashMap<*const Paths, (Arc<Paths>, Target)> = AHashMap::new();
             for (name, prefix) in run {
                 let target = match router.select(name, *prefix).map(|selected| selected.entry) {
                     None => Target::NONE,
                     Some(Entry::Gateway) => Target::GATEWAY,
-                    Some(Entry::Paths(paths)) => self.hops.acquire(&paths, &prepared.site, name)?,
+                    Some(Entry::Paths(paths)) => match known.get(&Arc::as_ptr(&paths)) {
+                        Some((_, target)) => self.hops.share(*target),
+                        None => {
+                            let target = self.hops.acquire(&paths, &prepared.site, name)?;
+                            known.insert(Arc::as_ptr(&paths), (paths, target));
+                            target
+                        }
+                    },
                 };
                 prepared.routes.push((vrf, target));
                 changes.push(((*prefix).into(), target));
@@ -377,154 +363,6 @@ impl Writer {
             self.forest.stage(root_of(vrf, run[0].1), &changes)?;
         }
         Ok(())
-    }
-
-    /// Closes what goes away, changes the routes, then opens what is new, so that no packet
-    /// crosses between VRFs that neither the old state nor the new one joins.
-    pub fn commit(&mut self, prepared: Prepared) {
-        let old = std::mem::replace(&mut self.site, prepared.site);
-        let site_changed = !Arc::ptr_eq(&old, &self.site);
-        let moved_ports = site_changed && self.close(&old);
-
-        prepared.courses.into_iter().for_each(|(head, course)| self.hops.point(head, course));
-        for (vrf, target) in prepared.routes {
-            self.count_pinning(vrf, target, 1);
-        }
-        for (root, target) in self.forest.commit() {
-            if let Some(vrf) = root::vrf_of(root) {
-                self.count_pinning(vrf, target, -1);
-                self.hops.release(target);
-            }
-        }
-
-        if moved_ports {
-            self.memory.wait_for_readers();
-        }
-        if site_changed {
-            let replaced = std::mem::replace(&mut self.programs, prepared.programs);
-            self.open(&old);
-            self.release_programs(replaced);
-        }
-    }
-
-    fn count_pinning(&mut self, vrf: u32, target: Target, change: i32) {
-        if self.hops.may_pin(target) {
-            let count = self.pinning.entry(vrf).or_default();
-            *count = count.saturating_add_signed(change);
-            self.memory.vrf[vrf].records_arrivals.set((*count != 0).into());
-        }
-    }
-
-    fn set_label(&self, label: Label, target: Target) {
-        self.memory.label_pair[label.get() / 2].0[label.get() as usize % 2].set(target.0);
-    }
-
-    /// Returns whether a port is moving to another VRF.
-    fn close(&mut self, old: &Site) -> bool {
-        let new = Arc::clone(&self.site);
-        let gone =
-            |label: &&Label| !new.labels.contains_key(label) && !new.transits.contains_key(label);
-        for label in old.labels.keys().chain(old.transits.keys()).filter(gone) {
-            self.set_label(*label, Target::NONE);
-        }
-        if new.host.as_ref().is_none_or(|host| host.peers.is_empty()) {
-            self.set_flag(Config::PEER_LIST, false);
-        }
-        let (mut moved, kept) = (false, port_names(&new));
-        for name in port_names(old) {
-            let Some(index) = self.port_index(name) else { continue };
-            let (before, after) = (old.ports.get(name), new.ports.get(name));
-            let attachment =
-                |port: &Arc<crate::state::model::Port>| (port.interface.clone(), port.vlan);
-            if !kept.contains(name) || before.map(attachment) != after.map(attachment) {
-                self.unbind(name, index);
-            }
-            if before.zip(after).is_some_and(|(before, after)| before.vrf != after.vrf) {
-                self.close_port(index);
-                moved = true;
-            }
-        }
-        for (name, vrf) in &new.vrfs {
-            let entry = &self.memory.vrf[self.vrf_index(name).unwrap_or_default()];
-            entry.name.set(name.stable_hash());
-            entry
-                .reply
-                .set(self.vrf_index(vrf.reply_vrf.as_ref().unwrap_or(name)).unwrap_or_default());
-            entry.max_flows.set(vrf.flow_limit(&self.capacity));
-        }
-        moved
-    }
-
-    fn open(&mut self, old: &Site) {
-        let new = Arc::clone(&self.site);
-        self.write_config(new.host.as_deref(), !new.vnis.is_empty());
-        for name in new.vrfs.keys() {
-            let word = |&(index, segments): &(u32, bool)| {
-                (index + 1) | if segments { Vrf::JUDGES_SEGMENTS } else { 0 }
-            };
-            let entry = &self.memory.vrf[self.vrf_index(name).unwrap_or_default()];
-            entry.filter.set(self.programs.filters.get(name).map_or(0, word));
-        }
-        let kept = port_names(&new);
-        // Labels first, so that a port which has changed VRF reopens under its new one.
-        for (label, hop) in &new.labels {
-            self.set_label(*label, self.entry(&new, hop));
-        }
-        self.programs.transits.iter().for_each(|(label, target)| self.set_label(*label, *target));
-        for name in &kept {
-            let given = |site: &Site| site.ports.get(*name).map(|port| (port.mac, port.kind));
-            if let Some(index) = self
-                .port_index(name)
-                .filter(|_| given(old).is_some_and(|old| Some(old) != given(&new)))
-            {
-                self.memory.port[index].peer_mac.set(0);
-            }
-            self.write_port(name);
-        }
-
-        for name in port_names(old).difference(&kept) {
-            if let Some(index) = self.port_index(name) {
-                self.memory.port[index].name.set(0);
-                self.memory.port[index].peer_mac.set(0);
-                self.hops.ports.release(index);
-            }
-        }
-        for name in old.vrfs.keys().filter(|name| !new.vrfs.contains_key(*name)) {
-            if let Some(index) = self.vrf_index(name) {
-                self.memory.vrf[index].name.set(0);
-                self.hops.vrfs.release(index);
-            }
-        }
-    }
-
-    fn write_config(&self, host: Option<&Host>, vxlan: bool) {
-        let config = self.memory.config();
-        let address = |ipv6| host.and_then(|host| host.endpoint(ipv6)).map_or([0; 2], to_words);
-        config.address4.set(address(false));
-        config.address6.set(address(true));
-        let Some(host) = host else { return };
-
-        config.gateway_mac.set(host.gateway_mac.number());
-        let ports = std::iter::once(&host.udp_port).chain(&host.accept_udp_ports).cycle();
-        config.udp_ports.iter().zip(ports).for_each(|(slot, port)| slot.set(*port));
-        config.vxlan_port.set(host.vxlan_port);
-        let timeout = |seconds: u32| ticks(u64::from(seconds) * 1_000_000_000) + 1;
-        config.idle_timeout.set(timeout(host.flow_idle));
-        config.tcp_timeout.set(timeout(host.flow_tcp_idle));
-        config.closed_timeout.set(timeout(host.flow_tcp_closed));
-        let rate = u64::from(host.exception_rate);
-        config.exception_cost.set(1_000_000_000 / rate);
-        config.exception_burst.set(1_000_000_000 / rate * EXCEPTION_BURST.min(rate));
-        self.set_flag(Config::ZERO_CHECKSUM, host.zero_checksum);
-        self.set_flag(Config::CLAMP_MSS, host.clamp_mss);
-        self.set_flag(Config::PEER_LIST, !host.peers.is_empty());
-        self.set_flag(Config::VXLAN, vxlan);
-        self.set_flag(Config::BARE_MPLS, host.mpls);
-    }
-
-    pub fn set_flag(&self, flag: u16, on: bool) {
-        let flags = &self.memory.config().flags;
-        flags.set(if on { flags.get() | flag } else { flags.get() & !flag });
     }
 
     /// Starts a grace period for all that updates have freed. Returns whether there is any.

@@ -1,0 +1,86 @@
+//! Where in a TOML or JSON text a fault lies.
+
+use std::collections::BTreeMap;
+
+use serde_json::value::RawValue;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::fault::Fault;
+use super::types::Destination;
+
+/// A value that knows its place in the text.
+trait Node: Sized + Copy {
+    fn key(self, key: &str) -> Option<Self>;
+    fn items(self) -> Option<Vec<Self>>;
+    fn text(self) -> Option<String>;
+}
+
+impl Node for &Spanned<DeValue<'_>> {
+    fn key(self, key: &str) -> Option<Self> {
+        self.get_ref().get(key)
+    }
+
+    fn items(self) -> Option<Vec<Self>> {
+        Some(self.get_ref().as_array()?.iter().collect())
+    }
+
+    fn text(self) -> Option<String> {
+        self.get_ref().as_str().map(str::to_owned)
+    }
+}
+
+impl Node for &RawValue {
+    fn key(self, key: &str) -> Option<Self> {
+        serde_json::from_str::<BTreeMap<String, Self>>(self.get()).ok()?.remove(key)
+    }
+
+    fn items(self) -> Option<Vec<Self>> {
+        serde_json::from_str(self.get()).ok()
+    }
+
+    fn text(self) -> Option<String> {
+        serde_json::from_str(self.get()).ok()
+    }
+}
+
+fn find<N: Node>(table: N, Fault(fault): &Fault) -> Option<N> {
+    let is_subject = |entry: &N| {
+        fault.subject.identity.iter().all(|(key, wanted)| {
+            let text = entry.key(key).and_then(N::text).unwrap_or_default();
+            text.trim() == wanted
+                || text.parse::<Destination>().is_ok_and(|prefix| prefix.to_string() == *wanted)
+        })
+    };
+    let entry = match (table.items(), fault.index) {
+        (Some(entries), Some(index)) => *entries.get(index)?,
+        (Some(entries), None) => entries.into_iter().find(is_subject)?,
+        (None, _) => table,
+    };
+    let value = entry.key(fault.problem.key).unwrap_or(entry);
+    Some(fault.problem.item.and_then(|item| value.items()?.get(item).copied()).unwrap_or(value))
+}
+
+pub fn in_toml(text: &str, fault: &Fault) -> Option<usize> {
+    let document = DeTable::parse(text).ok()?;
+    Some(find(document.get_ref().get(fault.0.subject.table)?, fault)?.span().start)
+}
+
+fn offset(text: &str, value: &RawValue) -> usize {
+    value.get().as_ptr().addr() - text.as_ptr().addr()
+}
+
+pub fn in_json(text: &str, fault: &Fault) -> Option<usize> {
+    let document: &RawValue = serde_json::from_str(text).ok()?;
+    Some(offset(text, find(document.key(fault.0.subject.table)?, fault)?))
+}
+
+/// The bytes of a `"$schema"` member at the start of a JSON object, which is for editors.
+pub fn schema_member(text: &str) -> Option<std::ops::Range<usize>> {
+    let member = text.trim_start().strip_prefix('{')?.trim_start();
+    let value = member.strip_prefix("\"$schema\"")?.trim_start().strip_prefix(':')?;
+    let mut strings = serde_json::Deserializer::from_str(value).into_iter::<String>();
+    strings.next()?.ok()?;
+    let rest = value[strings.byte_offset()..].trim_start();
+    Some(text.len() - member.len()..text.len() - rest.strip_prefix(',').unwrap_or(rest).len())
+}
