@@ -142,6 +142,7 @@ impl Network {
 
     fn change_one_route(&self, report: &mut Report) -> Result<()> {
         let (controller, mut times) = (Controller::new(&self.host), [Vec::new(), Vec::new()]);
+        let mut empty = Vec::new();
         let mut generation =
             self.host.status()["generation"].as_u64().context("there is no status")?;
         for turn in 0..2000 {
@@ -151,6 +152,10 @@ impl Network {
                 Ok(controller.apply(generation, [change]).map(|next| generation = next)?)
             })?;
             times.iter_mut().zip(measured).for_each(|(times, time)| times.push(time));
+            std::thread::sleep(Duration::from_millis(1));
+            let start = Instant::now();
+            controller.apply(generation, [])?;
+            empty.push(start.elapsed().as_secs_f64() * 1e3);
         }
         let case = "One route changed among 1M";
         report.add(case, "until it forwards, median", "ms", &[percentile(&times[0], 0.5)], None);
@@ -166,6 +171,13 @@ impl Network {
             "until it is on the disk, 99th percentile",
             "ms",
             &[percentile(&times[1], 0.99)],
+            None,
+        );
+        report.add(
+            case,
+            "an empty request, 99th percentile",
+            "ms",
+            &[percentile(&empty, 0.99)],
             None,
         );
         Ok(())

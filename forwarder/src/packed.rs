@@ -1,41 +1,38 @@
 //! An ordered map for the tables that hold an entry for each route.
 //!
 //! A B-tree's nodes are about two thirds full, which at a million routes wastes more than the
-//! agent may use. This keeps sorted runs that are only as large as their contents.
+//! agent may use. This keeps sorted runs, and fills a run's neighbours before it splits one. The
+//! runs are of one size, so that the heap does not fragment as they all grow.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
-const MAX_RUN: usize = 128;
-/// A run grows by this many entries at a time.
-const STEP: usize = 8;
+const RUN: usize = 48;
+/// A neighbour with less room is not worth moving entries to.
+const SPARE: usize = 2;
 
-/// Never empty.
-#[derive(Clone)]
-struct Run<K, V> {
-    keys: Vec<K>,
-    values: Vec<V>,
-}
+type Run<K, V> = Vec<(K, V)>;
 
 #[derive(Clone)]
 pub struct PackedMap<K, V> {
-    runs: Vec<Run<K, V>>,
-    /// The lowest key that each run after the first may hold.
-    fences: Vec<K>,
+    /// By the lowest key that each may hold. None is empty.
+    runs: BTreeMap<K, Run<K, V>>,
     len: usize,
 }
 
 impl<K, V> Default for PackedMap<K, V> {
     fn default() -> Self {
-        Self { runs: Vec::new(), fences: Vec::new(), len: 0 }
+        Self { runs: BTreeMap::new(), len: 0 }
     }
 }
 
-impl<K, V> Run<K, V> {
-    fn shrink(&mut self) {
-        self.keys.shrink_to_fit();
-        self.values.shrink_to_fit();
-    }
+/// The place of a key, or where it would go. The cache misses of a scan overlap, and those of a
+/// binary search do not.
+fn search<K: Ord, V>(run: &[(K, V)], key: &K) -> Result<usize, usize> {
+    let skipped = 4 * run.chunks_exact(4).take_while(|four| four[3].0 < *key).count();
+    let place = skipped + run[skipped..].iter().take_while(|(own, _)| own < key).count();
+    if run.get(place).is_some_and(|(own, _)| own == key) { Ok(place) } else { Err(place) }
 }
 
 impl<K: Ord + Clone, V> PackedMap<K, V> {
@@ -47,60 +44,83 @@ impl<K: Ord + Clone, V> PackedMap<K, V> {
         self.len == 0
     }
 
-    /// The run for a key, and its place there or the place where it would go.
-    fn find(&self, key: &K) -> (usize, Result<usize, usize>) {
-        let run = self.fences.partition_point(|fence| fence <= key);
-        (run, self.runs.get(run).map_or(Err(0), |run| run.keys.binary_search(key)))
-    }
-
     pub fn get(&self, key: &K) -> Option<&V> {
-        let (run, place) = self.find(key);
-        place.ok().map(|place| &self.runs[run].values[place])
+        let (_, run) = self.runs.range(..=key).next_back()?;
+        search(run, key).ok().map(|place| &run[place].1)
     }
 
     pub fn insert(&mut self, key: K, value: V) -> Option<V> {
-        let (index, place) = match self.find(&key) {
-            (run, Ok(place)) => {
-                return Some(std::mem::replace(&mut self.runs[run].values[place], value));
+        if let Some(mut last) = self.runs.last_entry()
+            && last.get().last().is_some_and(|(highest, _)| *highest < key)
+        {
+            if last.get().len() < RUN {
+                last.get_mut().push((key, value));
+            } else {
+                self.add_run([(key, value)]);
             }
-            (run, Err(place)) => (run, place),
-        };
-        if self.runs.is_empty() {
-            self.runs.push(Run { keys: Vec::new(), values: Vec::new() });
+            self.len += 1;
+            return None;
         }
-        let appending = index + 1 == self.runs.len() && place == MAX_RUN;
-        let run = &mut self.runs[index];
-        if run.keys.len() == run.keys.capacity() {
-            let step = STEP.min(1 + run.keys.len());
-            run.keys.reserve_exact(step);
-            run.values.reserve_exact(step);
+        match self.runs.range_mut(..=&key).next_back() {
+            Some((fence, run)) => match search(run, &key) {
+                Ok(place) => return Some(std::mem::replace(&mut run[place].1, value)),
+                Err(place) if run.len() < RUN => run.insert(place, (key, value)),
+                Err(_) => {
+                    let fence = fence.clone();
+                    self.make_room(&fence);
+                    return self.insert(key, value);
+                }
+            },
+            None => {
+                let first = self.runs.first_entry().filter(|first| first.get().len() < RUN);
+                let mut run = first.map(|first| first.remove()).unwrap_or_default();
+                run.insert(0, (key, value));
+                self.keep(run);
+            }
         }
-        run.keys.insert(place, key);
-        run.values.insert(place, value);
         self.len += 1;
-        if run.keys.len() > MAX_RUN {
-            let at = if appending { MAX_RUN } else { MAX_RUN / 2 };
-            let upper = Run { keys: run.keys.split_off(at), values: run.values.split_off(at) };
-            run.shrink();
-            self.fences.insert(index, upper.keys[0].clone());
-            self.runs.insert(index + 1, upper);
-        }
         None
     }
 
+    fn keep(&mut self, run: Run<K, V>) {
+        self.runs.insert(run[0].0.clone(), run);
+    }
+
+    fn add_run(&mut self, entries: impl IntoIterator<Item = (K, V)>) {
+        let mut run = Vec::with_capacity(RUN);
+        run.extend(entries);
+        self.keep(run);
+    }
+
+    /// Shortens the full run at `fence`, and leaves room in whichever run takes its entries.
+    fn make_room(&mut self, fence: &K) {
+        let Some(mut run) = self.runs.remove(fence) else { return };
+        let spare = |other: &Run<K, V>| Some(RUN - other.len()).filter(|spare| *spare >= SPARE);
+        if let Some((_, lower)) = self.runs.range_mut(..fence).next_back()
+            && let Some(spare) = spare(lower)
+        {
+            lower.extend(run.drain(..spare / 2));
+        } else if let Some((next, upper)) = self.runs.range(fence..).next()
+            && let Some(spare) = spare(upper)
+            && let Some(mut upper) = self.runs.remove(&next.clone())
+        {
+            upper.splice(..0, run.drain(RUN - spare / 2..));
+            self.keep(upper);
+        } else {
+            self.add_run(run.drain(RUN / 2..));
+        }
+        self.keep(run);
+    }
+
     pub fn remove(&mut self, key: &K) -> Option<V> {
-        let (index, place) = self.find(key);
-        let (place, run) = (place.ok()?, &mut self.runs[index]);
-        run.keys.remove(place);
-        let value = run.values.remove(place);
+        let (fence, run) = self.runs.range_mut(..=key).next_back()?;
+        let (_, value) = run.remove(search(run, key).ok()?);
         self.len -= 1;
-        if run.keys.is_empty() {
-            self.runs.remove(index);
-            if !self.fences.is_empty() {
-                self.fences.remove(index.saturating_sub(1));
-            }
-        } else if run.keys.capacity() > run.keys.len() + 2 * STEP {
-            run.shrink();
+        if run.is_empty() {
+            let fence = fence.clone();
+            self.runs.remove(&fence);
+        } else if 4 * run.len() <= run.capacity() {
+            run.shrink_to(run.capacity() / 2);
         }
         Some(value)
     }
@@ -118,30 +138,32 @@ impl<K: Ord + Clone, V> PackedMap<K, V> {
         &'a self,
         start: Bound<&K>,
     ) -> impl Iterator<Item = (&'a K, &'a V)> + use<'a, K, V> {
-        let (run, place) = match start {
-            Unbounded => (0, 0),
-            Included(key) | Excluded(key) => match self.find(key) {
-                (run, Ok(place)) => (run, place + usize::from(matches!(start, Excluded(_)))),
-                (run, Err(place)) => (run, place),
-            },
+        let (fence, first) = match start {
+            Included(key) | Excluded(key)
+                if let Some((fence, run)) = self.runs.range(..=key).next_back() =>
+            {
+                let past = usize::from(matches!(start, Excluded(_)));
+                (Excluded(fence), &run[search(run, key).map_or_else(|at| at, |at| at + past)..])
+            }
+            _ => (Unbounded, &[][..]),
         };
-        let starts = std::iter::once(place).chain(std::iter::repeat(0));
-        self.runs[run..]
+        let later = std::iter::once_with(move || self.runs.range::<K, _>((fence, Unbounded)));
+        first
             .iter()
-            .zip(starts)
-            .flat_map(|(run, start)| run.keys[start..].iter().zip(&run.values[start..]))
+            .chain(later.flatten().flat_map(|(_, run)| run))
+            .map(|(key, value)| (key, value))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
-        self.from(Unbounded)
+        self.runs.values().flatten().map(|(key, value)| (key, value))
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &K> {
-        self.runs.iter().flat_map(|run| &run.keys)
+        self.iter().map(|(key, _)| key)
     }
 
     pub fn values(&self) -> impl Iterator<Item = &V> {
-        self.runs.iter().flat_map(|run| &run.values)
+        self.iter().map(|(_, value)| value)
     }
 
     /// The entries that turn this into `new`: the deletions, then the rest.
@@ -193,13 +215,19 @@ impl<K: Ord + Clone + fmt::Debug, V: fmt::Debug> fmt::Debug for PackedMap<K, V> 
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeMap;
-
     use proptest::prelude::*;
 
     use super::*;
     use crate::state::store::differences;
     use crate::testing::seeded;
+
+    #[test]
+    fn scattered_keys_fill_the_runs_better_than_a_b_tree() {
+        let map: PackedMap<u32, ()> =
+            (0..50_000).map(|n| (forwarder_ebpf::hash::mix(n) as u32, ())).collect();
+        let room: usize = map.runs.values().map(Vec::capacity).sum();
+        assert!(map.len() * 100 > room * 82, "{} entries in {room} places", map.len());
+    }
 
     proptest! {
         #![proptest_config(seeded(64))]

@@ -18,9 +18,22 @@ impl Wire {
         Self::bind(namespace, interface, libc::ETH_P_ALL as u16)
     }
 
-    /// Sees nothing, and so costs the interface nothing.
+    /// Sees nothing, and so costs the interface nothing. Each CPU sends to a queue of its own.
     pub fn sender(namespace: &Namespace, interface: &str) -> Self {
-        Self::bind(namespace, interface, 0)
+        const PACKET_QDISC_BYPASS: i32 = 20;
+        let (wire, on) = (Self::bind(namespace, interface, 0), 1);
+        // SAFETY: the pointer and length describe `on`.
+        let set = unsafe {
+            libc::setsockopt(
+                wire.0.as_raw_fd(),
+                libc::SOL_PACKET,
+                PACKET_QDISC_BYPASS,
+                (&raw const on).cast(),
+                size_of_val::<i32>(&on) as u32,
+            )
+        };
+        assert_eq!(set, 0, "cannot bypass the qdisc of {interface}");
+        wire
     }
 
     fn bind(namespace: &Namespace, interface: &str, protocol: u16) -> Self {

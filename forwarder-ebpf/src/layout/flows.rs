@@ -54,6 +54,8 @@ pub struct FlowEntry {
     /// Where the member was last found in its group.
     pub position: U32,
     pub state: U32,
+    /// The deadline in its tag, or zero. It spares most packets the tags' page.
+    pub deadline: U32,
 }
 
 impl FlowEntry {

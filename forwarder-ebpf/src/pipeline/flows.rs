@@ -3,7 +3,7 @@
 //! [`pin`] is steps 1-3 and 7-9, which are the same act in the egress and the ingress VRF.
 //! [`record_arrival`] is steps 5 and 6.
 //!
-//! A flow may lie in either of two buckets. Its tag holds its deadline, so the datapath reuses
+//! A flow may lie in either of two buckets, and mostly lies at its [`home`] in the first. Its tag holds its deadline, so the datapath reuses
 //! expired entries without the agent. A live entry is never evicted.
 
 use super::ecmp::{eligible, takes_dscp};
@@ -21,6 +21,9 @@ const WAYS: u32 = FLOW_WAYS as u32;
 
 /// How long an entry stays reserved for a writer that died before it finished.
 const CLAIM_TICKS: u32 = 8;
+
+/// An entry may outlive its timeout by one part in this many, so that its deadline seldom moves.
+const SLACK: u32 = 64;
 
 /// The entry of the flow counts that holds their total; each VRF's follows.
 pub const TOTAL: u32 = 0;
@@ -43,6 +46,18 @@ pub fn keyed_hash(config: &Config, key: &FlowKey) -> u64 {
 fn bucket(config: &Config, key_hash: u64, choice: u32) -> u32 {
     let bits = if choice == 0 { key_hash >> 32 } else { key_hash & 0xffff_ffff };
     ((bits * u64::from(config.flow_buckets.get())) >> 32) as u32
+}
+
+/// The way that a flow takes if it is free, and where a lookup tries first.
+#[inline(always)]
+fn home(key_hash: u64) -> u32 {
+    (key_hash >> 1) as u32 % WAYS
+}
+
+#[inline(always)]
+fn holds(entry: &FlowEntry, key: &FlowKey) -> bool {
+    let ([a, b, c, d, e], [v, w, x, y, z]) = (entry.key().0, key.0);
+    (a ^ v) | (b ^ w) | (c ^ x) | (d ^ y) | (e ^ z) == 0
 }
 
 /// The fingerprint is odd, which tells it from an entry that is being written.
@@ -68,17 +83,18 @@ pub fn find(tables: &impl Tables, meta: &mut Meta) -> Option<u32> {
     meta.now = ticks(tables.now());
     meta.key_hash = keyed_hash(config, &meta.key);
     let fingerprint = tag(meta.key_hash, 0) as u32;
-    // The likeliest entry, so that its cache and TLB misses overlap with those of the tags.
-    tables.flow_entry(bucket(config, meta.key_hash, 0) * WAYS)?.state.get();
+    let likeliest = bucket(config, meta.key_hash, 0) * WAYS + home(meta.key_hash);
+    let entry = tables.flow_entry(likeliest)?;
+    if entry.deadline.get() > meta.now && holds(entry, &meta.key) {
+        return Some(likeliest);
+    }
     for choice in 0..2 {
         let bucket = bucket(config, meta.key_hash, choice);
         for (way, tag) in tables.flow_tags(bucket)?.0.iter().enumerate() {
             let tag = tag.get();
             if tag as u32 == fingerprint && deadline(tag) >= meta.now {
                 let index = bucket * WAYS + way as u32;
-                let ([a, b, c, d, e], [v, w, x, y, z]) =
-                    (tables.flow_entry(index)?.key().0, meta.key.0);
-                if (a ^ v) | (b ^ w) | (c ^ x) | (d ^ y) | (e ^ z) == 0 {
+                if holds(tables.flow_entry(index)?, &meta.key) {
                     return Some(index);
                 }
             }
@@ -99,9 +115,13 @@ pub fn claim(tables: &impl Tables, meta: &mut Meta) -> Option<u32> {
     let (mut index, mut seen) = (NOTHING, 0);
     'search: for choice in 0..2 {
         let bucket = bucket(config, meta.key_hash, choice);
-        for (way, tag) in tables.flow_tags(bucket)?.0.iter().enumerate() {
-            seen = tag.get();
-            let candidate = bucket * WAYS + way as u32;
+        let tags = tables.flow_tags(bucket)?;
+        for step in 0..WAYS {
+            // Or the compiler keeps every way on the stack for the second bucket.
+            merge_paths(meta);
+            let way = (home(meta.key_hash) + step) % WAYS;
+            seen = tags.0.get(way as usize)?.get();
+            let candidate = bucket * WAYS + way;
             let usable = if seen == 0 {
                 !(table_full | vrf_full)
             } else {
@@ -134,6 +154,7 @@ pub fn claim(tables: &impl Tables, meta: &mut Meta) -> Option<u32> {
         tables.flow_count(entry.vrf() + 1)?.add_shared(-1);
     }
     own.add_shared(1);
+    entry.deadline.set(0);
     for (shared, word) in entry.key.iter().zip(meta.key.0) {
         shared.set(word);
     }
@@ -218,12 +239,14 @@ fn touch(tables: &impl Tables, meta: &Meta, index: u32, mut state: u32, fin: u32
     if entry.state.get() != state {
         entry.state.set(state);
     }
-    let shared = tag_of(tables, index)?;
-    let (old, new) = (shared.get(), tag(meta.key_hash, meta.now.wrapping_add(timeout.get())));
-    let ours = old as u32 == new as u32 || (old as u32 == 0 && old != 0);
-    if old != new && ours {
-        shared.replace(old, new);
+    let (earliest, slack) = (meta.now.wrapping_add(timeout.get()), timeout.get() / SLACK);
+    if entry.deadline.get().wrapping_sub(earliest) <= slack {
+        return Some(());
     }
+    let (shared, until) = (tag_of(tables, index)?, earliest.wrapping_add(slack));
+    let (old, new) = (shared.get(), tag(meta.key_hash, until));
+    let ours = old as u32 == new as u32 || (old as u32 == 0 && old != 0);
+    entry.deadline.set(if ours && shared.replace(old, new) { until } else { 0 });
     Some(())
 }
 

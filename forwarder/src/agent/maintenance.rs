@@ -31,6 +31,12 @@ impl Maintenance {
     }
 
     pub fn spawn(self, agent: Shared) -> Result<()> {
+        // Left alone, glibc raises this, and the buffers of large updates then stay in the heap.
+        #[cfg(target_env = "gnu")]
+        // SAFETY: the call takes only numbers.
+        unsafe {
+            libc::mallopt(libc::M_MMAP_THRESHOLD, 256 << 10)
+        };
         // On a thread of its own, so that no repair waits for a sweep or a grace period.
         let shared = agent.clone();
         std::thread::Builder::new().name("vpe-garbage".into()).spawn(move || {

@@ -164,10 +164,10 @@ fn a_flow_stays_with_a_member_whose_label_changes() {
 fn an_entry_lives_while_it_is_used_and_ends_when_it_is_idle() {
     let (host, port) = pinned_against_the_hash("");
     for _ in 0..3 {
-        host.wait(7400);
+        host.wait(7438);
         assert_eq!(send(&host, port, ACK), hop(2));
     }
-    host.wait(7442);
+    host.wait(7440 * 102 / 100);
     assert_eq!(send(&host, port, ACK), hop(3));
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Routes are taken one at a time: decoded all at once, a million would need a gigabyte.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ahash::AHashMap;
@@ -128,9 +129,23 @@ pub fn part(bytes: &[u8]) -> Result<Part, Fault> {
             .fault("", "is set only by the file that the agent starts with"));
     }
     let (mut part, mut routes, mut index) = (parse::part(&rest)?, Routes::default(), 0..);
+    let mut by_vrf: BTreeMap<_, Vec<_>> = BTreeMap::new();
     split::<()>(bytes, STATE_ROUTE, |route| {
-        part.define(routes.parse(route), index.next().unwrap_or_default())
+        let index = index.next().unwrap_or_default();
+        if let Change::Route(vrf, prefix, paths) =
+            routes.parse(route).map_err(|fault| fault.at_index(index))?
+        {
+            by_vrf.entry(vrf).or_default().push((prefix, index, paths));
+        }
+        Ok(())
     })?;
+    // In order, no insertion misses the cache.
+    for (vrf, mut routes) in by_vrf {
+        routes.sort_unstable_by(|a, b| (&a.0, a.1).cmp(&(&b.0, b.1)));
+        for (prefix, index, paths) in routes {
+            part.define(Ok(Change::Route(vrf.clone(), prefix, paths)), index)?;
+        }
+    }
     Ok(part)
 }
 

@@ -36,6 +36,7 @@ pub fn sweep(memory: &Memory, vrfs: &[u32]) {
         if deadline(seen) < now || (!vrfs.is_empty() && vrfs.contains(&entry.vrf())) {
             let vrf = entry.vrf();
             if tag.replace(seen, 0) {
+                entry.deadline.set(0);
                 for counter in
                     [TOTAL, vrf + 1].into_iter().filter_map(|index| memory.flow_count(index))
                 {

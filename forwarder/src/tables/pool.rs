@@ -23,7 +23,12 @@ impl<T> Quarantine<T> {
 
     /// Starts a grace period for everything so far. Returns whether there is anything.
     pub fn seal(&mut self) -> bool {
-        self.sealed.append(&mut self.waiting);
+        let waiting = std::mem::take(&mut self.waiting);
+        if self.sealed.is_empty() {
+            self.sealed = waiting;
+        } else {
+            self.sealed.extend(waiting);
+        }
         !self.sealed.is_empty()
     }
 

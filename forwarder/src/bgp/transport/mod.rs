@@ -23,7 +23,7 @@ use crate::state::bgp::{Bgp, Families, Family, Neighbor};
 use crate::state::types::Name;
 
 /// Reads that may wait for the speaker, after which TCP holds the peers back.
-const BACKLOG: usize = 16;
+const BACKLOG: usize = 4;
 const LISTEN_RETRY: Duration = Duration::from_secs(1);
 
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}

@@ -67,14 +67,18 @@ pub enum Nlri {
 
 /// The 24-bit fields that hold a route's labels or VNIs. Only EVPN type 2 has a second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Labels([u32; 2]);
+pub struct Labels {
+    fields: [[u8; 3]; 2],
+    count: u8,
+}
 
 impl Labels {
-    const ABSENT: u32 = u32::MAX;
-    pub const NONE: Self = Self([Self::ABSENT; 2]);
+    pub const NONE: Self = Self { fields: [[0; 3]; 2], count: 0 };
 
     pub fn new(first: u32, second: Option<u32>) -> Self {
-        Self([first, second.unwrap_or(Self::ABSENT)])
+        let fields =
+            [first, second.unwrap_or(0)].map(u32::to_be_bytes).map(|[_, field @ ..]| field);
+        Self { fields, count: 1 + u8::from(second.is_some()) }
     }
 
     pub fn mpls(label: u32) -> Self {
@@ -82,7 +86,8 @@ impl Labels {
     }
 
     pub fn field(self, index: usize) -> Option<u32> {
-        self.0.get(index).copied().filter(|field| *field != Self::ABSENT)
+        let [high, middle, low] = *self.fields[..self.count.into()].get(index)?;
+        Some(u32::from_be_bytes([0, high, middle, low]))
     }
 }
 

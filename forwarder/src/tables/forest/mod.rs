@@ -148,13 +148,7 @@ impl Forest {
             if key.len == 0 {
                 self.nodes.stage(root, self.nodes.read(root).with_leaf(target));
             } else if old != target {
-                patch(
-                    &mut self.nodes,
-                    routes,
-                    root,
-                    key,
-                    old == Target::NONE || target == Target::NONE,
-                )?;
+                patch(&mut self.nodes, routes, root, key, [old, target])?;
             }
         }
         Ok(())
@@ -183,13 +177,13 @@ impl Forest {
     }
 }
 
-/// Brings the trie into line with `routes`, in which only `key` has changed.
+/// Brings the trie into line with `routes`, in which only `key` has changed its target.
 fn patch(
     nodes: &mut Nodes,
     routes: &Routes,
     root: u32,
     key: Key,
-    reshapes: bool,
+    [old, new]: [Target; 2],
 ) -> Result<(), Full> {
     let (mut at, mut depth) = (root, 0);
     loop {
@@ -204,10 +198,11 @@ fn patch(
             continue;
         }
         // A table is rebuilt after changes to half of its routes, which keeps its stride apt at
-        // a constant cost for each change.
+        // a constant cost for each change. More routes cannot widen the widest.
+        let reshapes = new == Target::NONE || old == Target::NONE && table.stride() < nodes::WIDEST;
         if reshapes && nodes.wear(table) {
             let subtree = subtree();
-            if nodes.can_afford(table, subtree.len()) {
+            if nodes.is_worth_rebuilding(table, &subtree, new != Target::NONE) {
                 return nodes.rebuild(at, depth, &subtree);
             }
         }

@@ -13,6 +13,7 @@ use crate::tables::memory::Memory;
 
 /// A table with fewer routes below it is rebuilt at every change.
 const SMALL: usize = 16;
+pub const WIDEST: u32 = 16;
 
 pub struct Nodes {
     memory: Arc<Memory>,
@@ -46,7 +47,7 @@ fn stride(routes: &[(Key, Target)], depth: u32) -> u32 {
                 .nth(wanted - 1)
                 .is_some()
     };
-    [16, 12, 8].into_iter().filter(|stride| depth % 64 + stride <= 64).find(dense).unwrap_or(4)
+    [WIDEST, 12, 8].into_iter().filter(|stride| depth % 64 + stride <= 64).find(dense).unwrap_or(4)
 }
 
 impl Nodes {
@@ -179,13 +180,21 @@ impl Nodes {
         })
     }
 
-    /// Whether there is room to rebuild a table of `routes` routes. If not, it lives on.
-    pub fn can_afford(&mut self, table: Slot, routes: usize) -> bool {
-        let affordable = routes <= SMALL || self.heap.free_entries() as usize >= 8 * routes;
-        if !affordable {
-            self.life.insert(table.cell(), routes as u32 / 2);
+    /// Whether there is room to rebuild a table of `routes`, and, if it `grew`, a wider one to be
+    /// had. If not, it lives on.
+    pub fn is_worth_rebuilding(
+        &mut self,
+        table: Slot,
+        routes: &[(Key, Target)],
+        grew: bool,
+    ) -> bool {
+        let widens = || stride(routes, table.end() - table.stride()) > table.stride();
+        let worth = routes.len() <= SMALL
+            || self.heap.free_entries() as usize >= 8 * routes.len() && (!grew || widens());
+        if !worth {
+            self.life.insert(table.cell(), routes.len() as u32 / 2);
         }
-        affordable
+        worth
     }
 
     /// Marks everything below `node` as stale, down to `kept`.
