@@ -15,6 +15,7 @@ use crate::bgp::speaker::{Memory, News};
 use crate::bgp::transport::{Config, Transport};
 use crate::exceptions::thread::Inbox;
 use crate::loader::folders::Folders;
+use crate::loader::pins;
 use crate::proto;
 use crate::routing::Router;
 use crate::state::fault::Fault;
@@ -75,15 +76,19 @@ pub struct Bgp {
     warm_until: Instant,
 }
 
+/// How long the last agent's tables may forward while the routes are learnt again.
+pub fn relearning_time(site: &Site, warm: bool) -> Option<Duration> {
+    let bgp = site
+        .bgp
+        .as_ref()
+        .filter(|bgp| warm && bgp.restart_time != 0 && !bgp.neighbors.is_empty())?;
+    Some(Duration::from_secs(bgp.restart_time.into()))
+}
+
 impl Bgp {
     /// `warm` says that an earlier agent's tables are still forwarding.
     pub fn start(saved: Saved, site: &Site, warm: bool, inbox: &Inbox) -> Result<Self> {
-        let restart = site
-            .bgp
-            .as_ref()
-            .filter(|bgp| warm && bgp.restart_time != 0 && !bgp.neighbors.is_empty());
-        let relearning =
-            restart.map(|bgp| Instant::now() + Duration::from_secs(bgp.restart_time.into()));
+        let relearning = relearning_time(site, warm).map(|time| Instant::now() + time);
         let sender = inbox.clone();
         let (transport, news) = Transport::start(
             relearning.is_some(),
@@ -203,7 +208,13 @@ impl Agent {
         if self.bgp.relearning.take().is_some() {
             tracing::info!("switching to the new tables");
             self.bgp.transport.finish_restart();
+            self.bgp.pe.iter_mut().for_each(|pe| pe.speaker.recalled_moves = Default::default());
             self.await_tunnels();
+            if self.outgoing.is_some()
+                && let Err(error) = pins::replace(&self.folders, &self.programs.tables)
+            {
+                tracing::error!("the next restart will lose flows: {error:#}");
+            }
             self.sync_ports();
             self.finish_takeover();
             self.bgp.warm_until = Instant::now() + Duration::from_secs(5);

@@ -178,7 +178,11 @@ impl Agent {
             }));
         }
         self.ports = states;
-        let directory = Directory::new(&self.dataplane);
+        let mut directory = Directory::new(&self.dataplane);
+        if self.bgp.is_relearning() {
+            // The last agent's programs would not bring us the answers.
+            directory.remove_checks();
+        }
         if directory != self.directory {
             self.inbox.set_directory(directory.clone());
             self.directory = directory;

@@ -37,7 +37,7 @@ impl Agent {
                     (Some(filter.version), true, Some(filter.topology.to_string()));
                 (status.dscp, status.colors) = (
                     dscp_values(filter.dscp.unwrap_or(0)),
-                    filter.colors.clone().unwrap_or_default(),
+                    filter.colors.iter().flatten().copied().collect(),
                 );
                 status.links_up = slicing.map_or(0, |slicing| slicing.links_up(*key)) as u64;
                 status.note = slicing

@@ -87,8 +87,11 @@ impl Agent {
         let sizes = Sizes::new(&capacity, cpus + 1 + xsk::MAX_WORKERS.min(cpus));
         let (previous, bgp_saved) = (pins::open(folders)?, bgp::Saved::load(folders)?);
         let (warm, adopt) = (previous.is_some(), previous.is_some() && can_adopt(folders, &sizes));
+        if !warm {
+            pins::remove_file(&folders.failures())?;
+        }
         let failures: Failures =
-            saved::load(&folders.failures(), FAILURES_FORMAT)?.filter(|_| warm).unwrap_or_default();
+            saved::load(&folders.failures(), FAILURES_FORMAT)?.unwrap_or_default();
         let mut hooks = Hooks::open(folders)?;
 
         let mut programs =
@@ -107,7 +110,10 @@ impl Agent {
             dataplane.writer.copy_flows(old);
         }
 
-        pins::replace(folders, &programs.tables)?;
+        // The pins stay with the flows, until the old programs stop recording them.
+        if outgoing.is_none() || bgp::relearning_time(&site, warm).is_none() {
+            pins::replace(folders, &programs.tables)?;
+        }
         let netlink = Netlink::open().context("cannot open a netlink socket")?;
         let loop_pair = LoopPair::open(&netlink, folders, xsk::cpus().len() as u32)?;
         memory.config().loop_ifindex.set(loop_pair.near.index);

@@ -51,7 +51,7 @@ pub fn apply_request(path: &Path) -> Result<crate::proto::ApplyFileRequest> {
     let content = crate::state::file::read_bytes(path)?;
     // A failed export leaves such a file, and it would delete every route.
     anyhow::ensure!(
-        !content.trim_ascii().is_empty(),
+        !crate::state::file::is_blank(&content),
         "{} is empty; to remove everything, apply a file that holds only {{}}",
         path.display()
     );

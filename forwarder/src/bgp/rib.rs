@@ -159,6 +159,20 @@ impl Rib {
         vpn.chain(evpn.filter_map(|key| Some((key, self.paths.get(key)?))))
     }
 
+    /// The VPN and EVPN paths to the longer prefixes inside `outer`.
+    pub fn longer_than(&self, outer: Prefix) -> impl Iterator<Item = &Path> {
+        let vpn = self.from(Nlri::Vpn(outer, Rd(0))).map_while(move |(key, path)| match key.nlri {
+            Nlri::Vpn(prefix, _) if outer.contains(&*prefix) => Some((prefix, path)),
+            _ => None,
+        });
+        let evpn =
+            self.evpn.range(Destination::Ip(outer)..).map_while(move |(destination, keys)| {
+                let prefix = destination.prefix().filter(|prefix| outer.contains(&**prefix))?;
+                Some(keys.iter().filter_map(move |key| Some((prefix, self.paths.get(key)?))))
+            });
+        vpn.chain(evpn.flatten()).filter(move |(prefix, _)| *prefix != outer).map(|(_, path)| path)
+    }
+
     /// The targets that a peer has asked for.
     pub fn memberships(&self, peer: PeerId) -> impl Iterator<Item = Membership> {
         let all = self.from(Nlri::Membership(Membership { bits: 0, asn: 0, target: 0 }));

@@ -34,9 +34,7 @@ pub async fn await_forwarding(socket: &Path, wait: Duration) -> Result<proto::St
 
 pub async fn status(folders: &Folders, wait: u32, json: bool) -> Result<ExitCode> {
     let status = await_forwarding(&folders.socket(), Duration::from_secs(wait.into())).await?;
-    if json {
-        print_json(&status)?;
-    } else {
+    let describe = || {
         let counts = [
             (status.vrfs, "VRF"),
             (status.ports, "port"),
@@ -51,9 +49,9 @@ pub async fn status(folders: &Folders, wait: u32, json: bool) -> Result<ExitCode
             status.generation,
         )?;
         status.problems.iter().try_for_each(|problem| say!("problem: {problem}"))?;
-        status.notes.iter().try_for_each(|note| say!("note: {note}"))?;
-    }
-    Ok(if status.forwarding { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+        status.notes.iter().try_for_each(|note| say!("note: {note}"))
+    };
+    super::table::verdict(status.forwarding, if json { print_json(&status) } else { describe() })
 }
 
 pub async fn apply(folders: &Folders, path: &Path) -> Result<()> {

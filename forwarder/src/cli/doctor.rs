@@ -75,14 +75,10 @@ pub async fn doctor(folders: &Folders, Arguments { config, json }: Arguments) ->
                     .unwrap_or_default(),
         ]
     };
-    if json {
+    let printed = if json {
         print_json(&report.0)
     } else {
         print_table(["", "SUBJECT", "FINDING"], report.0.iter().map(row))
-    }?;
-    Ok(if report.0.iter().any(|finding| finding.level == Level::Problem) {
-        ExitCode::FAILURE
-    } else {
-        ExitCode::SUCCESS
-    })
+    };
+    super::table::verdict(report.0.iter().all(|finding| finding.level != Level::Problem), printed)
 }

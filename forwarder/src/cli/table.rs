@@ -1,6 +1,7 @@
 //! Output for people and for programs. A closed pipe is an error here, not a panic.
 
 use std::io::{self, BufWriter, Write};
+use std::process::ExitCode;
 
 use serde::Serialize;
 
@@ -12,6 +13,14 @@ macro_rules! say {
     }};
 }
 pub(crate) use say;
+
+/// The exit code of a command whose answer is yes or no, whether or not anyone has read it.
+pub fn verdict(good: bool, printed: io::Result<()>) -> anyhow::Result<ExitCode> {
+    match printed {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(if good { ExitCode::SUCCESS } else { ExitCode::FAILURE }),
+    }
+}
 
 /// Prints a line to standard error, if anyone is reading.
 pub fn remark(text: &str) {

@@ -146,6 +146,11 @@ impl Domains {
     /// Returns whether anything has changed.
     fn import(&mut self, intent: &Intent) -> bool {
         let (mut learnt, mut sources) = (Learnt::new(), BTreeMap::new());
+        let endpoints = intent
+            .hosts
+            .iter()
+            .flat_map(|host| [false, true].map(|ipv6| host.settings.endpoint(ipv6)));
+        let ours: BTreeSet<_> = endpoints.flatten().collect();
         for (index, external) in externals(intent) {
             let (guest, elsewhere) = (&intent.guests[index], intent.reachable_from(index));
             let own = intent.hosts[guest.host].settings.address;
@@ -169,7 +174,9 @@ impl Domains {
                 };
                 let remote =
                     choice::remote(&key.nlri, path, true, self.settings.default_encap).ok()?;
-                let reachable = remote.address != own && remote.address.is_ipv6() == own.is_ipv6();
+                // A next hop among our own hosts would let it choose any tenant's label.
+                let reachable =
+                    !ours.contains(&remote.address) && remote.address.is_ipv6() == own.is_ipv6();
                 (reachable
                     && longest(&guest.routes) > longest(&elsewhere)
                     && !attributes.has_crossed(self.settings.asn))

@@ -6,12 +6,12 @@ use std::time::SystemTime;
 
 use crate::bgp::speaker::Speaker;
 use crate::bgp::wire::filter::FilterAttribute;
-use crate::bgp::wire::link_state::{Entry, LinkFacts};
+use crate::bgp::wire::link_state::{Entry, LinkFacts, LinkId};
 use crate::bgp::wire::{Attributes, Labels, LinkState, Nlri};
 use crate::intent::{Intent, Link, Slice};
 use crate::plan::slice_identity;
 use crate::slices::graph::Graph;
-use crate::slices::placement::{self, Placed};
+use crate::slices::placement;
 use crate::state::types::Name;
 use crate::state::vpn::Rd;
 
@@ -23,6 +23,7 @@ const FRAGMENT_BYTES: usize = 3300;
 #[derive(PartialEq)]
 struct Content {
     attribute: FilterAttribute,
+    links: Vec<LinkId>,
     fragments: Vec<Vec<LinkState>>,
 }
 
@@ -38,16 +39,12 @@ fn content(
     intent: &Intent,
     slice: &Slice,
     graph: &Graph,
-    placed: &Placed,
+    mut ids: Vec<LinkId>,
     rd: Rd,
     id: u32,
 ) -> Content {
-    let mut links: Vec<LinkState> = placed
-        .edges
-        .iter()
-        .map(|edge| Entry::Link(graph.edges[*edge].id, LinkFacts::default()).encode(Some(rd)).0)
-        .collect();
-    links.sort_unstable();
+    ids.sort_unstable();
+    let links = ids.iter().map(|id| Entry::Link(*id, LinkFacts::default()).encode(Some(rd)).0);
     let (mut fragments, mut room) = (Vec::<Vec<LinkState>>::new(), 0_usize);
     for link in links {
         let len = 12 + link.body.len();
@@ -73,7 +70,7 @@ fn content(
         colors: slice.colors.clone(),
         root: root.map(|root| graph.nodes[root].id),
     };
-    Content { attribute, fragments }
+    Content { attribute, links: ids, fragments }
 }
 
 impl Publisher {
@@ -93,7 +90,11 @@ impl Publisher {
             Graph::new(intent.link_state(|_| true).into_iter())
         };
         let mut old = std::mem::take(&mut self.filters);
-        for (slice, placed) in intent.slices.iter().zip(placement::place(intent, &graph)) {
+        let placements = placement::place_again(intent, &graph, |slice| {
+            let links = old.get(&slice.name).into_iter().flat_map(|(_, filter)| &filter.links);
+            links.flat_map(|link| graph.edges_of(link)).collect()
+        });
+        for (slice, placed) in intent.slices.iter().zip(placements) {
             let Some((target, id)) = slice_identity(intent, slice) else { continue };
             let rd = Rd(target.community() & ((1 << 48) - 1));
             self.remark(
@@ -103,15 +104,21 @@ impl Publisher {
                     |placed| placed.notes.clone(),
                 ),
             );
-            let (version, filter) = match (
-                old.remove(&slice.name),
-                placed.map(|placed| content(intent, slice, &graph, &placed, rd, id)),
-            ) {
-                (Some((version, before)), Ok(now)) if before != now => (next_version(version), now),
+            let before = old.remove(&slice.name);
+            let links = match (placed, &before) {
+                (Ok(placed), _) => placed.edges.iter().map(|edge| graph.edges[*edge].id).collect(),
                 // What no longer fits keeps the links that it had.
-                (Some(before), _) => before,
-                (None, Ok(now)) => (next_version(0), now),
-                (None, Err(_)) => continue,
+                (Err(_), Some((_, before))) => before.links.clone(),
+                (Err(_), None) => continue,
+            };
+            let mut filter = content(intent, slice, &graph, links, rd, id);
+            // A root may be missing from the underlay for a while.
+            let last_root = before.as_ref().and_then(|(_, before)| before.attribute.root);
+            filter.attribute.root =
+                filter.attribute.root.or(last_root.filter(|_| slice.topology.is_rooted()));
+            let version = match before {
+                Some((version, before)) if before == filter => version,
+                before => next_version(before.map_or(0, |(version, _)| version)),
             };
             for (links, fragment) in filter.fragments.iter().zip(1..) {
                 let attribute = FilterAttribute { version, fragment, ..filter.attribute.clone() }
@@ -156,4 +163,116 @@ fn next_version(last: u32) -> u32 {
         .elapsed()
         .map_or(0, |time| time.as_secs() as u32)
         .max(last.wrapping_add(1))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Instant;
+
+    use super::*;
+    use crate::bgp::rib::{Key, Path};
+    use crate::bgp::speaker::Identity;
+    use crate::slices::assembly::Assembly;
+    use crate::state::file::File;
+
+    /// Hosts `a` and `z`. Router `rN` joins them with the Nth rate.
+    fn intent(rates: &[&str], slices: &str) -> Intent {
+        let routers = (0..rates.len())
+            .map(|n| format!("{{ name = 'r{n}', address = '198.18.0.{}' }},", n + 1));
+        let links = rates.iter().enumerate().flat_map(|(n, rate)| {
+            ["a", "z"].map(|host| format!("{{ ends = ['{host}', 'r{n}'], bandwidth = '{rate}' }},"))
+        });
+        let text = format!(
+            "signalling = 'sequential'\nbgp = {{ asn = 65000, controller = '192.0.2.250' }}
+             host = [{{ name = 'a', address = '192.0.2.1' }}, {{ name = 'z', address = '192.0.2.2' }}]
+             router = [{}]\nlink = [{}]\nzone = [{{ name = 'red', subnets = ['10.0.1.0/24'] }}]
+             guest = [{{ name = 'one', zone = 'red', host = 'a', addresses = ['10.0.1.2'] }}, {{ name = 'two', zone = 'red', host = 'z', addresses = ['10.0.1.3'] }}]
+             {slices}",
+            routers.collect::<String>(),
+            links.collect::<String>()
+        );
+        crate::plan::proven(&File::new("intent.toml", text.into()).unwrap()).unwrap().0
+    }
+
+    fn speaker() -> Speaker {
+        let id = [192, 0, 2, 250].into();
+        Speaker::new(Identity { asn: 65000, id, address: id.into() }, Instant::now())
+    }
+
+    /// The version, links and DSCPs of each filter, as a host would put it together.
+    fn assembled(speaker: &Speaker) -> Vec<(u32, usize, Option<u64>)> {
+        let mut assembly = Assembly::default();
+        assembly.update(&speaker.rib, 255, |_| true);
+        let mut all: Vec<_> = assembly
+            .in_use
+            .values()
+            .map(|filter| (filter.version, filter.links.len(), filter.dscp))
+            .collect();
+        all.sort_by_key(|(.., dscp)| *dscp);
+        all
+    }
+
+    #[test]
+    fn each_fragment_fits_an_update_and_only_a_change_raises_the_version() {
+        let walks = |count| (0..count).map(|n| format!("['a', 'r{n}', 'z'],")).collect::<String>();
+        let wide = |count| {
+            intent(
+                &["1G"; 40],
+                &format!(
+                    "slice = [{{ name = 'wide', vpns = ['red'], links = [{}] }}]",
+                    walks(count)
+                ),
+            )
+        };
+        let (mut publisher, mut speaker) = (Publisher::default(), speaker());
+        let mut publish = |count| {
+            publisher.publish(&mut speaker, &wide(count), |_| true);
+            let mut sizes = BTreeMap::new();
+            for (key, path) in speaker.rib.link_states(true) {
+                let bytes =
+                    crate::testing::bgp::announcement(key.nlri.clone(), 0, &path.attributes).len();
+                let Nlri::LinkState(link) = &key.nlri else { panic!("{key:?}") };
+                *sizes.entry(&path.attributes.others).or_insert(bytes) += 12 + link.body.len();
+            }
+            assert!(sizes.len() > 2 && sizes.values().all(|bytes| *bytes < 4096), "{sizes:?}");
+            assembled(&speaker)[0]
+        };
+        let [first, same, fewer] = [40, 40, 39].map(&mut publish);
+        assert_eq!((first.1, same, fewer.1), (160, first, 156));
+        assert!(fewer.0 > first.0);
+    }
+
+    #[test]
+    fn a_slice_that_no_longer_fits_a_learnt_underlay_keeps_its_links_and_is_charged_for_them() {
+        let (mut publisher, mut speaker) = (Publisher::default(), speaker());
+        let mut publish = |rate: &str, slices: &str| {
+            for (nlri, attributes) in
+                intent(&[rate], "").link_state(|_| true).iter().map(|entry| entry.encode(None))
+            {
+                let key = Key { nlri: Nlri::LinkState(Arc::new(nlri)), peer: 0, path_id: 0 };
+                speaker.rib.set(
+                    &key,
+                    Some(Path {
+                        attributes: Arc::new(attributes),
+                        labels: Labels::NONE,
+                        stale: false,
+                    }),
+                );
+            }
+            publisher.publish(&mut speaker, &intent(&[], slices), |_| true);
+            assembled(&speaker)
+                .into_iter()
+                .map(|(_, links, dscp)| (links, dscp.unwrap().ilog2()))
+                .collect::<Vec<_>>()
+        };
+        let slice = |name: &str, dscp: u8, rate: &str| {
+            format!(
+                "[[slice]]\nname = '{name}'\nvpns = ['red']\ndscp = [{dscp}]\nbandwidth = '{rate}'\n"
+            )
+        };
+        assert_eq!(publish("10G", &slice("gold", 1, "6G")), [(4, 1)]);
+        let both = slice("gold", 2, "6G") + &slice("tin", 3, "1G");
+        assert_eq!(publish("5G", &both), [(4, 2)]);
+        assert_eq!(publish("7G", &both), [(4, 2), (4, 3)]);
+    }
 }

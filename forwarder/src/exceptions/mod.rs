@@ -90,6 +90,12 @@ pub struct Directory {
 }
 
 impl Directory {
+    pub fn remove_checks(&mut self) {
+        for guest in self.guests.values_mut().filter(|guest| guest.port.check.is_some()) {
+            Arc::make_mut(&mut guest.port).check = None;
+        }
+    }
+
     pub fn new(Dataplane { router, writer }: &Dataplane) -> Self {
         let site = router.site();
         let Some(host) = &site.host else { return Self::default() };

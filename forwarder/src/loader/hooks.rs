@@ -144,7 +144,9 @@ impl Hooks {
         if fs::read(&path).is_ok_and(|saved| saved == bytes) {
             return Ok(());
         }
-        let saved = fs::write(&staging, bytes).and_then(|()| fs::rename(&staging, &path));
+        let saved = fs::write(&staging, bytes)
+            .and_then(|()| fs::File::open(&staging)?.sync_all())
+            .and_then(|()| fs::rename(&staging, &path));
         saved.with_context(|| format!("cannot write {}", path.display()))
     }
 

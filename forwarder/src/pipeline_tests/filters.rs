@@ -224,6 +224,15 @@ fn a_rule_that_cannot_be_enforced_is_reported_and_no_part_of_it_applies() {
         );
         feed(&mut pe, &mut host.dataplane, 254, &withdrawal(nlri(bytes)));
     }
+    for [high, low] in [[0x00, 0x0d], [0x80, 0x0b]] {
+        let redirect = [&[high, low][..], &[0x20; 18]].concat();
+        let attributes = Attributes {
+            others: vec![(0xc0, 25, redirect)],
+            ..attributes("", &[target("65000:1"), Mark(1)])
+        };
+        feed(&mut pe, &mut host.dataplane, 254, &announcement(nlri("01 08 0a"), 0, &attributes));
+        assert!(reasons(&pe, &host.dataplane)[0].contains("the IPv6 target"));
+    }
 }
 
 #[test]
@@ -233,6 +242,11 @@ fn another_as_can_filter_only_what_it_has_the_best_route_to() {
     let from = |asn, next_hop, more: &[Community]| Attributes {
         as_path: vec![Segment { kind: Segment::SEQUENCE, numbers: vec![asn] }],
         ..attributes(next_hop, &[&[target("65000:1"), Community::Encapsulation(13)], more].concat())
+    };
+    let type_5 = crate::bgp::wire::Evpn::Prefix {
+        rd: "65002:1".parse().unwrap(),
+        tag: 0,
+        prefix: "10.1.9.0/24".parse().unwrap(),
     };
     let steps = [
         (252, announcement(nlri("01 10 0a01"), 0, &from(65001, "", &[DISCARD])), hop(2)),
@@ -246,6 +260,8 @@ fn another_as_can_filter_only_what_it_has_the_best_route_to() {
             announcement(vpn("10.1.9.0/24", "65002:1"), 108, &from(65002, "192.0.2.8", &[])),
             hop(7),
         ),
+        (254, withdrawal(vpn("10.1.9.0/24", "65002:1")), "filtered".into()),
+        (254, announcement(Nlri::Evpn(type_5.into()), 108, &from(65002, "192.0.2.8", &[])), hop(7)),
     ];
     for (peer, update, outcome) in steps {
         feed(&mut pe, &mut host.dataplane, peer, &update);

@@ -14,6 +14,7 @@ use crate::state::vpn::{Rd, RouteTarget};
 
 pub const MAX_FRAGMENTS: u32 = 4096;
 pub const MAX_FILTERS: usize = 1024;
+const MAX_COLORS: usize = 4096;
 /// Of all the filters in use together.
 const MAX_LINKS: usize = 500_000;
 
@@ -27,7 +28,7 @@ pub struct Filter {
     pub topology: Topology,
     pub root: Option<NodeId>,
     pub dscp: Option<u64>,
-    pub colors: Option<Vec<u32>>,
+    pub colors: Option<BTreeSet<u32>>,
     /// Those that every fragment has.
     pub targets: BTreeSet<RouteTarget>,
     pub links: Vec<LinkId>,
@@ -54,6 +55,7 @@ pub struct Assembly {
 struct Version {
     head: FilterAttribute,
     consistent: bool,
+    colors: Option<BTreeSet<u32>>,
     fragments: BTreeSet<u32>,
     targets: BTreeSet<RouteTarget>,
     links: Vec<LinkId>,
@@ -68,10 +70,10 @@ impl Version {
         head.root = head.root.and(fragment.root);
         head.dscp = head.dscp.into_iter().chain(fragment.dscp).reduce(|a, b| a | b);
         if let Some(colors) = &fragment.colors {
-            let all = head.colors.get_or_insert_default();
-            all.extend(colors);
-            all.sort_unstable();
-            all.dedup();
+            let all = self.colors.get_or_insert_default();
+            if all.len() <= MAX_COLORS {
+                all.extend(colors);
+            }
         }
         self.fragments.insert(fragment.fragment);
         self.targets.retain(|target| attributes.targets().any(|own| own == *target));
@@ -83,6 +85,9 @@ impl Version {
                 Some("its fragments disagree on the topology, the root or their number")
             }
             _ if self.head.fragments > MAX_FRAGMENTS => Some("it has more than 4096 fragments"),
+            _ if self.colors.as_ref().is_some_and(|colors| colors.len() > MAX_COLORS) => {
+                Some("it has more than 4096 colors")
+            }
             None => Some("its topology is unknown"),
             Some(topology) if topology.is_rooted() && self.head.root.is_none() => {
                 Some("it is one-way, and has no root")
@@ -105,7 +110,7 @@ impl Version {
             topology: self.head.topology?,
             root,
             dscp,
-            colors: self.head.colors.clone(),
+            colors: self.colors.clone(),
             targets: self.targets.clone(),
             links,
         })
@@ -136,6 +141,7 @@ fn versions(
                 || Version {
                     head: fragment.clone(),
                     consistent: true,
+                    colors: None,
                     fragments: BTreeSet::new(),
                     targets: path.attributes.targets().collect(),
                     links: Vec::new(),
@@ -154,16 +160,20 @@ fn versions(
 impl Assembly {
     /// Follows the RIB. `wanted` says which targets some VRF imports.
     pub fn update(&mut self, rib: &Rib, code: u8, wanted: impl Fn(RouteTarget) -> bool) {
-        let (mut old, mut links) = (std::mem::take(&mut self.in_use), 0);
+        let mut old = std::mem::take(&mut self.in_use);
         self.pending.clear();
         // What is in use must not lose its room to what is new.
         let (known, new): (Vec<_>, Vec<_>) =
             versions(rib, code, wanted).into_iter().partition(|(key, _)| old.contains_key(key));
+        let size =
+            |filter: &Option<Arc<Filter>>| filter.as_ref().map_or(0, |filter| filter.links.len());
+        let mut links: usize = known.iter().map(|(key, _)| old[key].links.len()).sum();
         for (key, versions) in known.into_iter().chain(new) {
             let (Some((&newest, last)), current) = (versions.last_key_value(), old.remove(&key))
             else {
                 continue;
             };
+            links -= size(&current);
             let whole = versions.values().rfind(|version| version.is_whole());
             let fresh = match (&current, whole) {
                 (Some(current), Some(whole))
@@ -172,9 +182,10 @@ impl Assembly {
                     Some(whole)
                 }
                 (None, whole) => whole,
-                // Links that are withdrawn leave it, unless a newer version is taking them over.
+                // Links that are withdrawn leave it, unless a newer version is taking them over. A
+                // fragment that has gone may be the first sign of one.
                 (Some(current), _) => {
-                    Some(last).filter(|last| newest == current.version && last.fault().is_none())
+                    Some(last).filter(|last| newest == current.version && last.is_whole())
                 }
             };
             let fresh = fresh.and_then(|version| version.filter(key)).map(Arc::new);
@@ -182,7 +193,7 @@ impl Assembly {
                 self.in_use.len() < MAX_FILTERS && links + filter.links.len() <= MAX_LINKS
             };
             let too_large = fresh.as_ref().is_some_and(|filter| !fits(filter));
-            let chosen = fresh.filter(fits).or(current.filter(fits));
+            let chosen = fresh.filter(fits).or(current);
             if chosen.as_ref().is_none_or(|filter| filter.version != newest) {
                 let fault = last.fault().or(too_large
                     .then_some("this host holds 1024 filters, and 500,000 links in all of them"));
@@ -197,7 +208,7 @@ impl Assembly {
                     },
                 );
             }
-            links += chosen.as_ref().map_or(0, |filter| filter.links.len());
+            links += size(&chosen);
             self.in_use.extend(chosen.map(|filter| (key, filter)));
         }
     }

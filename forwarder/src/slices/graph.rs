@@ -190,7 +190,12 @@ impl Graph {
     }
 
     /// Dijkstra's algorithm over the edges that are `allowed`, keeping every equal path.
-    pub fn shortest(&self, root: usize, allowed: impl Fn(usize) -> bool) -> Tree {
+    pub fn shortest(
+        &self,
+        root: usize,
+        allowed: impl Fn(usize) -> bool,
+        cost: impl Fn(&Edge) -> u64,
+    ) -> Tree {
         let mut tree = Tree { arrivals: vec![Vec::new(); self.nodes.len()], order: Vec::new() };
         let (mut distances, mut queue) =
             (vec![u64::MAX; self.nodes.len()], BinaryHeap::from([Reverse((0, root))]));
@@ -204,7 +209,7 @@ impl Graph {
             for index in
                 self.nodes[node].edges.iter().copied().filter(|edge| transit && allowed(*edge))
             {
-                let (to, through) = (self.edges[index].to, distance + self.edges[index].metric());
+                let (to, through) = (self.edges[index].to, distance + cost(&self.edges[index]));
                 if through < distances[to] {
                     distances[to] = through;
                     tree.arrivals[to].clear();

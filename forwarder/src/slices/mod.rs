@@ -24,6 +24,9 @@ use crate::state::segments::{Class, Lane};
 use crate::state::signalling::Vpn;
 use crate::state::types::Name;
 
+/// The colors of a peer's routes could otherwise ask for every combination of filters.
+const CACHED_UNIONS: usize = 256;
+
 /// What one VRF has imported.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Membership {
@@ -46,8 +49,12 @@ impl Membership {
         }
     }
 
-    pub fn can_drop(&self) -> bool {
-        self.strict || self.strict_dscp != 0 || !self.strict_colors.is_empty()
+    /// Whether it makes a difference to any packet.
+    pub fn is_needed(&self) -> bool {
+        self.strict
+            || self.strict_dscp != 0
+            || !self.strict_colors.is_empty()
+            || !self.filters.is_empty()
     }
 
     /// The DSCPs that must not take the ordinary underlay, if filters apply to `sliced`.
@@ -107,7 +114,7 @@ impl Filter {
     fn applies(&self, colors: &[u32]) -> u64 {
         match (self.dscp, &self.colors) {
             (None, None) => u64::MAX,
-            (_, Some(own)) if own.iter().any(|color| colors.contains(color)) => u64::MAX,
+            (_, Some(own)) if colors.iter().any(|color| own.contains(color)) => u64::MAX,
             (dscp, _) => dscp.unwrap_or(0),
         }
     }
@@ -138,6 +145,25 @@ impl Slicing {
         Self { graph, address, framing, filters, vrfs, cache: Mutex::default() }
     }
 
+    /// Takes only the strictness from `wanted`, which needs no room for new paths.
+    pub fn with_strictness_of(current: Option<&Self>, wanted: &Self) -> Self {
+        let kept = |(name, membership): (&Name, &Membership)| {
+            let old = current.and_then(|current| current.vrfs.get(name));
+            let filters = old.map(|old| old.filters.clone()).unwrap_or_default();
+            (name.clone(), Membership { filters, ..membership.clone() })
+        };
+        let mut vrfs: BTreeMap<Name, Membership> = wanted.vrfs.iter().map(kept).collect();
+        vrfs.retain(|_, membership| membership.is_needed());
+        let filters = current.iter().flat_map(|current| current.filters.values());
+        Self::new(
+            Arc::clone(&current.unwrap_or(wanted).graph),
+            wanted.address,
+            wanted.framing,
+            filters.map(|bound| &bound.filter),
+            vrfs,
+        )
+    }
+
     pub fn filters(&self) -> impl Iterator<Item = FilterKey> {
         self.filters.keys().copied()
     }
@@ -147,13 +173,12 @@ impl Slicing {
         self.filters.get(&key).map_or(0, |bound| bound.edges.len())
     }
 
-    /// A one-way filter is only for its root.
+    /// A one-way filter is only for its root. A host that is missing from the underlay may be that
+    /// root, and must not lose the filter's strictness.
     pub fn may_use(&self, filter: &Filter) -> bool {
         let own = self.graph.at(self.address).map(|node| self.graph.nodes[node].id);
-        filter.root.is_none_or(|root| {
-            own.is_some_and(|own| {
-                own.router == root.router && root.asn.is_none_or(|asn| own.asn == Some(asn))
-            })
+        filter.root.zip(own).is_none_or(|(root, own)| {
+            own.router == root.router && root.asn.is_none_or(|asn| own.asn == Some(asn))
         })
     }
 
@@ -164,6 +189,9 @@ impl Slicing {
             return Vec::new();
         };
         let mut cache = self.cache.lock().unwrap_or_else(PoisonError::into_inner);
+        if cache.len() >= CACHED_UNIONS && !cache.contains_key(keys) {
+            cache.clear();
+        }
         let union = || {
             Arc::new(Paths::new(
                 &self.graph,

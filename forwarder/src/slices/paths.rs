@@ -1,11 +1,11 @@
 //! The paths from this host over some of the underlay's links, and their label stacks.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, OnceLock, PoisonError};
 
 use ahash::AHashMap;
 use forwarder_ebpf::layout::{MAX_LANES, MAX_SEGMENTS};
 
-use super::graph::{Graph, Tree};
+use super::graph::{Edge, Graph, Tree};
 
 /// Longer paths could not be told in a stack anyway.
 const MAX_HOPS: usize = 255;
@@ -21,32 +21,52 @@ pub struct Paths {
     root: usize,
     /// By edge.
     allowed: Vec<bool>,
-    tree: Tree,
+    by_metric: Tree,
+    by_hops: OnceLock<Tree>,
     /// By node, and then by node: whether every shortest path of the whole underlay keeps to
     /// the allowed links.
     confined: Mutex<AHashMap<usize, Vec<bool>>>,
+}
+
+/// Whether a stack from `root` can ask for the edge.
+pub fn is_nameable(graph: &Graph, root: usize, index: usize) -> bool {
+    let edge = &graph.edges[index];
+    edge.from == root
+        || edge.facts.label.is_some()
+        || graph.node_label(edge.from, edge.to).is_some()
 }
 
 impl Paths {
     pub fn new(graph: &Graph, root: usize, edges: impl Iterator<Item = usize>) -> Self {
         let mut allowed = vec![false; graph.edges.len()];
         edges.for_each(|edge| allowed[edge] = true);
-        let nameable = |index: usize| {
-            let edge = &graph.edges[index];
-            edge.from == root
-                || edge.facts.label.is_some()
-                || graph.node_label(edge.from, edge.to).is_some()
-        };
-        let tree = graph.shortest(root, |edge| allowed[edge] && nameable(edge));
-        Self { root, allowed, tree, confined: Mutex::default() }
+        let by_metric = graph.shortest(
+            root,
+            |edge| allowed[edge] && is_nameable(graph, root, edge),
+            Edge::metric,
+        );
+        Self { root, allowed, by_metric, by_hops: OnceLock::new(), confined: Mutex::default() }
     }
 
-    /// Its equal shortest paths, as far as a stack can tell them.
+    /// Its equal shortest paths, or those of the fewest links if no stack can tell any of them.
     pub fn to(&self, graph: &Graph, node: usize) -> Vec<Path> {
+        let shortest = self.along(&self.by_metric, graph, node);
+        if !shortest.is_empty() || self.by_metric.arrivals[node].is_empty() {
+            return shortest;
+        }
+        let usable = |edge: usize| self.allowed[edge] && is_nameable(graph, self.root, edge);
+        self.along(
+            self.by_hops.get_or_init(|| graph.shortest(self.root, usable, |_| 1)),
+            graph,
+            node,
+        )
+    }
+
+    fn along(&self, tree: &Tree, graph: &Graph, node: usize) -> Vec<Path> {
         let mut found: Vec<Path> = Vec::new();
         // Backwards from the node. Tails take turns in branching, so that a limit keeps them varied.
         let mut partial: Vec<Vec<usize>> =
-            self.tree.arrivals[node].iter().map(|edge| vec![*edge]).collect();
+            tree.arrivals[node].iter().map(|edge| vec![*edge]).collect();
         while !partial.is_empty() && partial[0].len() <= MAX_HOPS {
             let mut longer = Vec::new();
             for (rank, tail) in partial.into_iter().enumerate() {
@@ -56,11 +76,11 @@ impl Paths {
                         ((turn, rank), [&tail[..], &[*edge]].concat())
                     };
                     longer.extend(
-                        self.tree.arrivals[start]
+                        tree.arrivals[start]
                             .iter()
                             .cycle()
                             .skip(rank)
-                            .take(self.tree.arrivals[start].len())
+                            .take(tree.arrivals[start].len())
                             .enumerate()
                             .map(extend),
                     );
@@ -109,7 +129,7 @@ impl Paths {
         let mut cache = self.confined.lock().unwrap_or_else(PoisonError::into_inner);
         let confined = cache.entry(from).or_insert_with(|| {
             let (tree, mut confined) =
-                (graph.shortest(from, |_| true), vec![false; graph.nodes.len()]);
+                (graph.shortest(from, |_| true, Edge::metric), vec![false; graph.nodes.len()]);
             for node in tree.order {
                 let keeps = |edge: &usize| {
                     self.allowed[*edge]

@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 
 use super::graph::Graph;
+use super::paths::{Paths, is_nameable};
 use crate::intent::{Bandwidth, Intent, Resources, Slice};
 use crate::state::types::Name;
 
@@ -70,14 +71,11 @@ pub fn disjoint_paths(
     ends: (usize, usize),
     open: impl Fn(usize) -> bool,
 ) -> (usize, BTreeSet<usize>) {
-    // Only a router with a label for the link can be told to take it.
     let usable = |index: usize| {
-        let (edge, node) = (&graph.edges[index], &graph.nodes[graph.edges[index].from]);
+        let from = graph.edges[index].from;
         open(index)
-            && (edge.from == ends.0
-                || !node.facts.overloaded
-                    && (edge.facts.label.is_some()
-                        || graph.node_label(edge.from, edge.to).is_some()))
+            && is_nameable(graph, ends.0, index)
+            && (from == ends.0 || !graph.nodes[from].facts.overloaded)
     };
     let mut used = BTreeSet::new();
     ((0..2).take_while(|_| augment(graph, ends, &mut used, &usable)).count(), used)
@@ -144,6 +142,9 @@ fn demanded(
             1 => placed.notes.push(format!("every two paths from {a} to {b} share a link")),
             _ => {}
         }
+        if Paths::new(graph, ends.0, edges.iter().copied()).to(graph, ends.1).is_empty() {
+            return Err(format!("the cheapest paths from {a} to {b} need more than 8 segments"));
+        }
         placed.edges.extend(edges);
     }
     Ok(placed)
@@ -152,24 +153,36 @@ fn demanded(
 /// In the file's order, each within what the earlier ones have left. A demand is reserved once on
 /// each link of its slice.
 pub fn place(intent: &Intent, graph: &Graph) -> Vec<Result<Placed, String>> {
+    place_again(intent, graph, |_| BTreeSet::new())
+}
+
+/// A slice that cannot be placed stays on the edges that it `had`, and is charged there.
+pub fn place_again(
+    intent: &Intent,
+    graph: &Graph,
+    had: impl Fn(&Slice) -> BTreeSet<usize>,
+) -> Vec<Result<Placed, String>> {
     let capacity = |edge: &super::graph::Edge| {
         edge.facts.bytes_per_second.map_or(u64::MAX, |rate| Bandwidth::from_bytes(rate).0)
     };
     let mut left: Vec<u64> = graph.edges.iter().map(capacity).collect();
     let one = |slice: &Slice| {
         let mut placed = match &slice.resources {
-            Resources::Links(walks) => listed(intent, graph, walks),
-            Resources::Demand(demand) => demanded(intent, graph, slice, *demand, &left)?,
+            Resources::Links(walks) => Ok(listed(intent, graph, walks)),
+            Resources::Demand(demand) => demanded(intent, graph, slice, *demand, &left),
         };
-        if !slice.topology.is_rooted() {
+        if let Ok(placed) = &mut placed
+            && !slice.topology.is_rooted()
+        {
             placed.edges.extend(
                 placed.edges.iter().map(|edge| graph.edges[*edge].reverse).collect::<Vec<_>>(),
             );
         }
         if let Resources::Demand(demand) = slice.resources {
-            placed.edges.iter().for_each(|edge| left[*edge] = left[*edge].saturating_sub(demand.0));
+            let edges = placed.as_ref().map_or_else(|_| had(slice), |placed| placed.edges.clone());
+            edges.into_iter().for_each(|edge| left[edge] = left[edge].saturating_sub(demand.0));
         }
-        Ok(placed)
+        placed
     };
     intent.slices.iter().map(one).collect()
 }

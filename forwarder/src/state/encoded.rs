@@ -22,6 +22,9 @@ pub const MAX_ITEMS: usize = 8_000_000;
 const MAX_ITEM_BYTES: usize = 16 << 20;
 const MAX_OTHER_BYTES: usize = 128 << 20;
 
+/// In either of those. A field of two bytes can decode to hundreds.
+const MAX_FIELDS: usize = 2_000_000;
+
 const STATE_ROUTE: u32 = 5;
 const REQUEST_STATE: u32 = 1;
 const REQUEST_CHANGE: u32 = 2;
@@ -32,6 +35,32 @@ fn malformed(error: impl std::fmt::Display) -> Fault {
 
 fn beyond(what: &str, limit: usize) -> Fault {
     Fault::exhausted(Subject::table("request"), format!("has more than {limit} {what}"))
+}
+
+/// Counts down `left` by the fields of a message and of all that may be messages inside it.
+fn spend_fields(mut bytes: &[u8], depth: u8, left: &mut usize) -> Option<()> {
+    while depth != 0
+        && let Ok((tag, kind)) = encoding::decode_key(&mut bytes)
+    {
+        let mut value = bytes;
+        if encoding::skip_field(kind, tag, &mut bytes, DecodeContext::default()).is_err() {
+            break;
+        }
+        if kind == WireType::LengthDelimited
+            && let Ok(len) = encoding::decode_varint(&mut value)
+        {
+            *left = left.checked_sub(1)?;
+            spend_fields(&value[..len as usize], depth - 1, left)?;
+        }
+    }
+    Some(())
+}
+
+fn decode<M: Message + Default>(bytes: &[u8]) -> Result<M, Fault> {
+    if bytes.len() > 2 * MAX_FIELDS && spend_fields(bytes, 8, &mut { MAX_FIELDS }).is_none() {
+        return Err(beyond("fields beside its routes, or in one route or change", MAX_FIELDS));
+    }
+    M::decode(bytes).map_err(malformed)
 }
 
 /// Calls `each` with every message in field `wanted`, and decodes the other fields.
@@ -55,7 +84,7 @@ fn split<'a, M: Message + Default>(
             others.extend(&field[..field.len() - bytes.len()]);
         }
     }
-    M::decode(&others[..]).map_err(malformed)
+    decode(&others)
 }
 
 /// Checks the number and the sizes of the items before any is decoded. Returns their number.
@@ -107,7 +136,7 @@ impl<'a> Routes<'a> {
         if let Some(((vrf, prefix), paths)) = key.zip(self.paths.get(rest)) {
             return Ok(Change::Route(vrf, prefix, Some(Arc::clone(paths))));
         }
-        let change = self.parser.route(&Message::decode(bytes).map_err(malformed)?)?;
+        let change = self.parser.route(&decode(bytes)?)?;
         // A later field may repeat either, and then counts instead.
         let has_no_key =
             || proto::RouteKey::decode(rest).is_ok_and(|again| again == proto::RouteKey::default());
@@ -154,7 +183,7 @@ pub fn changes(bytes: &[u8]) -> Result<(u64, Vec<Change>), Fault> {
     let (rest, count): (proto::ApplyChangesRequest, _) = survey(bytes, REQUEST_CHANGE, "changes")?;
     let (mut changes, mut parser) = (Vec::with_capacity(count), Parser::default());
     split::<()>(bytes, REQUEST_CHANGE, |raw| {
-        let change = Message::decode(raw).map_err(malformed).and_then(|raw| parser.change(&raw));
+        let change = decode(raw).and_then(|raw| parser.change(&raw));
         changes.push(change.map_err(|fault| fault.at_index(changes.len()))?);
         Ok(())
     })?;
@@ -168,4 +197,11 @@ pub fn encode(part: &Part) -> Vec<u8> {
         encoding::message::encode(STATE_ROUTE, &render::route(vrf, prefix, paths), &mut bytes);
     }
     bytes
+}
+
+#[test]
+fn millions_of_empty_entries_are_refused_before_they_are_decoded() {
+    let port = proto::State { port: vec![Default::default()], ..Default::default() };
+    let refusal = part(&port.encode_to_vec().repeat(MAX_FIELDS + 1)).unwrap_err().to_string();
+    assert!(refusal.contains("more than 2000000 fields"), "{refusal}");
 }

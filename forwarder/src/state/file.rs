@@ -44,15 +44,23 @@ fn decode(bytes: Vec<u8>) -> Result<String, String> {
             .filter(|_| odd.is_empty())
             .ok_or_else(|| " the file is not valid UTF-16".to_owned())
     };
-    match &bytes[..] {
+    let mut text = match &bytes[..] {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] => decode(rest.to_vec()),
         _ => String::from_utf8(bytes).map_err(|error| {
             let line = line_at(error.as_bytes(), error.utf8_error().valid_up_to());
             format!("{line}: the file is not UTF-8; save it as UTF-8")
         }),
-    }
+    }?;
+    text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
+    Ok(text)
+}
+
+/// Whether it holds only white space, in whichever encoding.
+pub fn is_blank(bytes: &[u8]) -> bool {
+    bytes
+        .iter()
+        .all(|byte| byte.is_ascii_whitespace() || [0, 0xef, 0xbb, 0xbf, 0xfe, 0xff].contains(byte))
 }
 
 fn line_at(text: &[u8], offset: usize) -> usize {

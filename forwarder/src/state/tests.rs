@@ -68,11 +68,12 @@ fn a_file_means_the_same_however_it_was_typed_or_saved() {
     let utf16 = |bom: [u8; 2], unit: fn(u16) -> [u8; 2]| {
         bom.into_iter().chain(GOOD.encode_utf16().flat_map(unit)).collect()
     };
-    let variants: [Vec<u8>; 8] = [
+    let variants: [Vec<u8>; 9] = [
         format!("\u{feff}{GOOD}").into(),
         utf16([0xff, 0xfe], u16::to_le_bytes),
         utf16([0xfe, 0xff], u16::to_be_bytes),
         GOOD.replace('\n', "\r\n").into(),
+        ("\u{feff}".repeat(100_000) + GOOD).into(),
         GOOD.replace("02:00:00:00:00:0a", "02-00-00-00-00-0A")
             .replace("mpls-gre", "MPLS-GRE")
             .into(),

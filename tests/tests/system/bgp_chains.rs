@@ -1,6 +1,8 @@
 //! Chains that BGP signals: from intent files, from host files alone, and across domains.
 
 use std::fs;
+use std::net::{TcpListener, TcpStream};
+use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use vpe_tests::traffic::{connect, exchange, pings, tcp};
@@ -163,6 +165,70 @@ fn by_hand(method: &str) {
 }
 
 #[test]
+fn flowspec_steers_chosen_flows_through_a_firewall_whose_host_may_restart() {
+    let bed = Bed::new(Engine::Xdp);
+    let (reflector, clients) = (bed.host(254).namespace, &["192.0.2.1", "192.0.2.2", "192.0.2.3"]);
+    let gobgp = Speaker::gobgp_reflector(
+        &reflector,
+        Reflector { asn: 65000, number: 254, clients, password: None },
+    );
+    let mut hosts = [1, 2, 3].map(|number| bed.host(number));
+    let [web, db] = [0, 1].map(|index| hosts[index].guest("tap0", index as u8 + 1, 2));
+    let instance = firewall(&hosts[2]);
+    for (host, name) in hosts.iter_mut().zip(["web", "db", "firewall"]) {
+        let mut text = Lab::example(&format!("hosts/modified-route/{name}"));
+        if name != "firewall" {
+            // The zones meet directly, and their policies are for the rules' targets alone.
+            text = text
+                .replace("\"65000:800\"", "'65000:800', '65000:1', '65000:2'")
+                .replace("topology = \"65000:9", "topology = \"65000:19");
+            text = text.replace("[\"65000:1\", '", "['").replace("[\"65000:2\", '", "['");
+        }
+        host.start(&format!("{CAPACITY}\n{text}"));
+    }
+    for rule in [
+        "destination-port ==7000 then accept rt 65000:1901",
+        "source-port ==7000 then accept rt 65000:1902",
+    ] {
+        reflector
+            .sh(&format!("gobgp global rib add -a ipv4-l3vpn-flowspec rd 65000:9 match {rule}"));
+    }
+    eventually("the rules lead to the firewall, which knows the guests", || {
+        hosts[..2].iter().all(|host| host.vpe(&["show", "bgp"]).contains("redirects to 192.0.2.3"))
+            && [("left-out", "10.0.1.2/32"), ("right-out", "10.0.2.2/32")]
+                .iter()
+                .all(|(vrf, guest)| !hosts[2].next_hops(vrf, guest).is_empty())
+    });
+    let [steered, _direct] = [7000, 7001].map(|port| {
+        let listener = db.enter(|| TcpListener::bind((db.addresses[0], port))).unwrap();
+        let client = web
+            .enter(|| {
+                TcpStream::connect_timeout(&(db.addresses[0], port).into(), Duration::from_secs(10))
+            })
+            .unwrap();
+        let ends = [client, listener.accept().unwrap().0];
+        exchange(&ends, 100_000);
+        assert_eq!(connections(&instance), 1, "{port}");
+        ends
+    });
+
+    // The old programs keep the answers to its checks from an agent that is learning its routes.
+    gobgp.process.signal(Signal::SIGSTOP);
+    hosts[2].agent().stop(Signal::SIGKILL);
+    let resume = || {
+        std::thread::sleep(Duration::from_secs(3));
+        gobgp.process.signal(Signal::SIGCONT);
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(resume);
+        hosts[2].agent().run(&[]);
+    });
+    eventually("the check passes", || hosts[2].row("ports", "fw-l")["state"] == "up");
+    assert!(!hosts[2].log().contains("state=\"failed\""), "{}", hosts[2].log());
+    exchange(&steered, 100_000);
+}
+
+#[test]
 fn host_files_alone_make_sequential_vpns() {
     by_hand("sequential");
 }
@@ -256,6 +322,16 @@ fn two_other_domains_meet_only_through_the_chain() {
 
     b.sh("ip link set eth0 down");
     eventually("the withdrawal crosses too", || one.next_hops("vpn", "10.0.2.2/32").is_empty());
+
+    assert_eq!(two.next_hops("vpn", "10.0.1.2/32").len(), 1);
+    let inner = format!(
+        "host = [{{ name = 'inner', address = '192.0.2.1', api = '{}' }}, ",
+        border.path("absent.sock").display()
+    );
+    fs::write(&intent, fs::read_to_string(&intent).unwrap().replace("host = [", &inner)).unwrap();
+    eventually("another domain cannot name a host of ours as its next hop", || {
+        two.next_hops("vpn", "10.0.1.2/32").is_empty()
+    });
 }
 
 #[test]

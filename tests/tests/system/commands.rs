@@ -83,6 +83,18 @@ fn a_closed_pipe_is_no_failure_and_wrong_usage_is_exit_code_2() {
             agent.command(&line.split(' ').collect::<Vec<_>>()).stdout(writer).output().unwrap();
         assert!(output.status.success() && output.stderr.is_empty(), "{line}: {output:?}");
     }
+    fs::write(agent.path("cut.toml"), "capacity = { routes = 64, flows = 64 }\nhost = { address = '192.0.2.1', fabric = ['absent'] }")
+        .unwrap();
+    agent.vpe(&["apply", "cut.toml"]);
+    for command in ["status", "doctor"] {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        assert_eq!(
+            agent.command(&[command]).stdout(writer).status().unwrap().code(),
+            Some(1),
+            "{command}"
+        );
+    }
     assert_eq!(
         ["show everything", "check missing.toml"]
             .map(|line| agent.try_vpe(&line.split(' ').collect::<Vec<_>>()).status.code()),

@@ -83,6 +83,14 @@ fn a_restart_remembers_that_a_host_is_dead() {
     one.agent().stop(Signal::SIGKILL);
     one.agent().run(&[]);
     assert_eq!(one.row("tunnels", "192.0.2.2")["state"], "bfd-down");
+
+    one.agent().stop(Signal::SIGKILL);
+    fs::remove_dir_all(one.path("bpf/vpe")).unwrap();
+    for start in ["after a reboot", "the restart after that"] {
+        one.agent().run(&[]);
+        assert_eq!(one.row("tunnels", "192.0.2.2")["state"], "up", "{start}");
+        one.agent().stop(Signal::SIGKILL);
+    }
 }
 
 #[test]
@@ -277,7 +285,7 @@ fn the_agent_runs_as_its_unit_has_it_and_reloads_on_sighup() {
     }
     for (text, logged) in [
         ("[hots]".into(), "cannot reload"),
-        (String::new(), "is empty"),
+        ("\u{feff}\r\n".into(), "is empty"),
         (
             one.paired(UDP, "")
                 + "[bgp]\nasn = 65000\nneighbor = [{ address = '192.0.2.2', asn = 65000 }]",

@@ -90,12 +90,22 @@ impl View<'_> {
         let fed = |entry: &&_| {
             export::source(entry, &imported.chosen).is_some_and(|source| source.key == key)
         };
+        let is_sent = |target| {
+            let (adverts, _) = self.export(role, destination, &imported.chosen);
+            adverts.iter().any(|advert| advert.attributes.targets().any(|own| own == target))
+        };
         for entry in role.vpn.reoriginations.iter().filter(fed) {
             words += &match self
                 .reoriginate(role, entry, destination, &imported.chosen)
                 .zip(entry.export)
             {
-                Some((Ok(_), target)) => format!("; re-originated with {target}"),
+                Some((Ok(_), target)) if is_sent(target) => {
+                    format!("; re-originated with {target}")
+                }
+                Some((Ok(_), _)) => {
+                    "; not re-originated: the VRF has another route to advertise for the prefix"
+                        .into()
+                }
                 Some((Err(cause), _)) => format!("; not re-originated: {cause}"),
                 None => String::new(),
             };

@@ -201,7 +201,10 @@ impl<'a> View<'a> {
                 .first()
                 .map_or(0, |best| choice::mobility(best.attributes()).saturating_add(1))
         };
-        own.map_or_else(next, |(_, path)| choice::mobility(&path.attributes))
+        let recalled = || self.speaker.recalled_moves.of(role.rd?, mac);
+        own.map(|(_, path)| choice::mobility(&path.attributes))
+            .or_else(recalled)
+            .unwrap_or_else(next)
     }
 
     fn communities(&self, offer: &Offer<'_>) -> Vec<Community> {

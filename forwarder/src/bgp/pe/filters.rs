@@ -19,7 +19,6 @@ use crate::state::derived::{Derived, FilterRule, Pattern, Rate};
 use crate::state::model::{Hop, Paths};
 use crate::state::store::{Change, Source};
 use crate::state::types::{Destination, Name, Prefix};
-use crate::state::vpn::Rd;
 
 /// These two bound the work that a peer can cause.
 const MAX_TERMS: usize = 256;
@@ -160,14 +159,11 @@ impl View<'_> {
         if peer.settings.asn != self.speaker.identity.asn && first_as != attributes.first_as() {
             return refuse("the best route to its destination is from another AS");
         }
-        let inside = |(key, _): &(&Key, &Path)| matches!(key.nlri, Nlri::Vpn(prefix, _) if destination.contains(&*prefix));
-        let foreign = |(key, path): (&Key, &Path)| {
-            let longer = !matches!(key.nlri, Nlri::Vpn(prefix, _) if prefix == destination);
-            longer
-                && path.attributes.first_as() != first_as
+        let foreign = |path: &Path| {
+            path.attributes.first_as() != first_as
                 && self.steering(role, &path.attributes).is_some()
         };
-        if self.speaker.rib.from(Nlri::Vpn(destination, Rd(0))).take_while(inside).any(foreign) {
+        if self.speaker.rib.longer_than(destination).any(foreign) {
             return refuse("another AS has a longer route inside its destination");
         }
         Ok(())
@@ -245,7 +241,12 @@ impl View<'_> {
                 _ => {}
             }
         }
-        if attributes.extended_ipv6.iter().any(|raw| raw[..2] == [0x00, 0x0d]) {
+        // GoBGP has the type from before RFC 8956.
+        if attributes
+            .extended_ipv6
+            .iter()
+            .any(|raw| matches!(raw, [0x00, 0x0d, ..] | [0x80, 0x0b, ..]))
+        {
             return Err("no VRF imports the IPv6 target that it redirects to".into());
         }
         Ok(match discards {

@@ -66,7 +66,7 @@ impl Pe {
                     .and_modify(|membership| membership.filters.push(filter.key));
             }
         }
-        vrfs.retain(|_, membership| membership.can_drop() || !membership.filters.is_empty());
+        vrfs.retain(|_, membership| membership.is_needed());
         // A host on no slice has no use for the underlay.
         if !vrfs.is_empty() && std::mem::take(&mut self.slices.graph_changed) {
             self.slices.graph = Arc::new(Graph::of(&self.speaker.rib));
@@ -82,17 +82,23 @@ impl Pe {
                 vrfs,
             ))
         });
-        let old = &forwarding.router().part(Source::Bgp).derived;
-        if slicing != old.slicing {
-            let derived = Derived { slicing, ..Derived::clone(old) };
-            self.slices.refusal = forwarding
-                .install(&[Change::Derived(Arc::new(derived))])
-                .err()
-                .map(|fault| fault.to_string());
-            // Slices change nothing that the roles were made from.
-            self.roles.site = Arc::clone(forwarding.router().site());
-        } else {
-            self.slices.refusal = None;
+        let old = Arc::clone(&forwarding.router().part(Source::Bgp).derived);
+        let mut install = |slicing| {
+            if slicing == old.slicing {
+                return Ok(());
+            }
+            let derived = Derived { slicing, ..Derived::clone(&old) };
+            forwarding.install(&[Change::Derived(Arc::new(derived))])
+        };
+        self.slices.refusal = install(slicing.clone()).err().map(|fault| fault.to_string());
+        if let Some(wanted) = slicing.filter(|_| self.slices.refusal.is_some()) {
+            // The refusal is already reported, and all of it is tried again.
+            let _ = install(Some(Arc::new(Slicing::with_strictness_of(
+                old.slicing.as_deref(),
+                &wanted,
+            ))));
         }
+        // Slices change nothing that the roles were made from.
+        self.roles.site = Arc::clone(forwarding.router().site());
     }
 }

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use self::advertise::Outbox;
 pub use self::advertise::USUAL_PREFERENCE;
-pub use self::restart::Memory;
+pub use self::restart::{Memory, Moves};
 use super::rib::{Key, LOCAL, Path, PeerId, Rib};
 use super::session::{Agreement, Ending, Event};
 use super::wire::filter::FilterAttribute;
@@ -116,6 +116,8 @@ pub struct Speaker {
     pub holding_end_of_rib: bool,
     /// The type code of the BGP-LS Filter attribute.
     pub filter_attribute: u8,
+    /// The last process's MAC mobility numbers, while its routes are learnt again.
+    pub recalled_moves: Moves,
     peers: BTreeMap<PeerId, Peer>,
     /// What we originate.
     own: BTreeSet<Nlri>,
@@ -126,7 +128,15 @@ pub struct Speaker {
 /// About the memory that a route of BGP-LS takes. Others are small, and have the prefix limit.
 fn link_state_bytes(nlri: &Nlri, path: Option<&Path>) -> usize {
     let (Nlri::LinkState(entry), Some(Path { attributes, .. })) = (nlri, path) else { return 0 };
-    let lists = 8 * (attributes.extended.len() + attributes.communities.len() + attributes.hops());
+    let lists = size_of_val(&*attributes.extended)
+        + size_of_val(&*attributes.extended_ipv6)
+        + size_of_val(&*attributes.communities)
+        + size_of_val(&*attributes.tunnels)
+        + attributes
+            .as_path
+            .iter()
+            .map(|segment| 64 + size_of_val(&*segment.numbers))
+            .sum::<usize>();
     256 + entry.body.len()
         + lists
         + attributes.others.iter().map(|(.., value)| 32 + value.len()).sum::<usize>()
@@ -177,6 +187,7 @@ impl Speaker {
             rib,
             holding_end_of_rib: false,
             filter_attribute: 255,
+            recalled_moves: Moves::default(),
             peers,
             own,
             started: now,

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
@@ -10,7 +11,9 @@ use serde::{Deserialize, Serialize};
 use super::{Peer, PeerName, Speaker};
 use crate::bgp::rib::{Key, Path};
 use crate::bgp::wire::{Attributes, Labels, Nlri};
-use crate::state::types::Prefix;
+use crate::bgp::{choice, wire::Evpn};
+use crate::state::types::{Mac, Prefix};
+use crate::state::vpn::Rd;
 
 /// How long from our start a neighbour that had no session before gets to make one.
 const STRAGGLERS: Duration = Duration::from_secs(3);
@@ -19,9 +22,21 @@ const STRAGGLERS: Duration = Duration::from_secs(3);
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Memory {
     established: BTreeSet<IpAddr>,
-    /// By port, each with its communities. Its peer learns of a restart only from a keepalive, and cannot connect again
-    /// while the old tables forward.
+    /// By port, each with its communities. Its peer learns of a restart only from a keepalive, and
+    /// cannot connect again while the old tables forward.
     announced: BTreeMap<String, Vec<(IpNet, Vec<u32>)>>,
+    #[serde(default)]
+    moves: Moves,
+}
+
+/// The mobility numbers of this host's MACs, where they are not zero, by RD and MAC.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Moves(BTreeMap<String, u32>);
+
+impl Moves {
+    pub fn of(&self, rd: Rd, mac: Mac) -> Option<u32> {
+        self.0.get(&format!("{rd} {mac}")).copied()
+    }
 }
 
 impl Speaker {
@@ -42,11 +57,24 @@ impl Speaker {
                     .push((**prefix, path.attributes.communities.clone()));
             }
         }
+        let first =
+            Nlri::Evpn(Arc::new(Evpn::Station { rd: Rd(0), tag: 0, mac: 0, address: None }));
+        let stations = self.own.range(first..).map_while(|nlri| match nlri {
+            Nlri::Evpn(route) if let Evpn::Station { rd, mac, .. } = **route => {
+                Some((nlri, rd, mac))
+            }
+            _ => None,
+        });
+        memory.moves.0.extend(stations.filter_map(|(nlri, rd, mac)| {
+            let number = choice::mobility(&self.rib.get(&Key::local(nlri.clone()))?.attributes);
+            Mac::new(mac).filter(|_| number != 0).map(|mac| (format!("{rd} {mac}"), number))
+        }));
         memory
     }
 
     /// The ports' routes are stale, and go at `deadline` unless they are announced again.
     pub fn recall(&mut self, memory: &Memory, deadline: Instant) {
+        self.recalled_moves = memory.moves.clone();
         for (id, peer) in &mut self.peers {
             let prefixes = match &peer.name {
                 PeerName::Address(address) => {

@@ -78,9 +78,11 @@ impl Seat {
     }
 }
 
-/// From three quarters of `delay` to all of it, so that two speakers do not collide for ever.
-fn jitter(delay: Duration) -> Duration {
-    delay.mul_f64(1.0 - f64::from(getrandom::u32().unwrap_or(0)) / f64::from(u32::MAX) / 4.0)
+/// Doubles `delay`. The wait is three quarters to all of what it was, so that two speakers do not
+/// collide for ever.
+fn back_off(delay: &mut Duration) -> Duration {
+    let wait = std::mem::replace(delay, (2 * *delay).min(LAST_RETRY));
+    wait.mul_f64(1.0 - f64::from(getrandom::u32().unwrap_or(0)) / f64::from(u32::MAX) / 4.0)
 }
 
 /// Runs until `accepted` is closed.
@@ -114,7 +116,7 @@ pub async fn supervise(
                 Ok(_) if seat.is_taken() => continue,
                 Ok(stream) => (Box::new(stream) as Box<dyn Stream>, true),
                 Err(error) => {
-                    (next_attempt, delay) = (Instant::now() + jitter(delay), (2 * delay).min(LAST_RETRY));
+                    next_attempt = Instant::now() + back_off(&mut delay);
                     let events = vec![Event::Down(Ending::Lost(format!("cannot connect: {error}")))];
                     let _ = shared.news.try_send(News { peer: name.clone(), connection: 0, events });
                     continue;
@@ -130,7 +132,7 @@ pub async fn supervise(
                 if over_limit {
                     held_until = Instant::now() + HOLD_DOWN;
                 }
-                (next_attempt, delay) = (Instant::now() + jitter(delay), (2 * delay).min(LAST_RETRY));
+                next_attempt = Instant::now() + back_off(&mut delay);
                 continue;
             }
         };
@@ -158,4 +160,13 @@ pub async fn supervise(
     }
     closers.iter().for_each(|closer| drop(closer.send(Command::Close(Notification::REMOVED))));
     running.join_all().await;
+}
+
+#[test]
+fn the_wait_between_attempts_doubles_up_to_a_limit() {
+    let mut delay = FIRST_RETRY;
+    for most in [0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 30.0, 30.0] {
+        let wait = back_off(&mut delay).as_secs_f64();
+        assert!((0.749 * most..=most).contains(&wait), "{wait} for {most}");
+    }
 }

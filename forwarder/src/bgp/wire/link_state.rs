@@ -43,6 +43,8 @@ mod tlv {
 
 /// The protocol identifier of what no IGP has told.
 pub const STATIC: u8 = 5;
+/// Those of OSPFv2 and OSPFv3.
+const OSPF: [u8; 2] = [3, 6];
 const OVERLOAD: u8 = 0x80;
 /// The flags of an IS-IS Adj-SID that is a local label.
 const LOCAL_LABEL: u8 = 0x30;
@@ -169,8 +171,11 @@ fn node_facts(attribute: Reader<'_>) -> NodeFacts {
     facts
 }
 
-fn link_facts(attribute: Reader<'_>) -> LinkFacts {
-    let mut facts = LinkFacts::default();
+/// An Adj-SID for a set of links could take any of them, and is not used. A protected one goes
+/// round a failure by any link, and is the last resort.
+fn link_facts(attribute: Reader<'_>, protocol: u8) -> LinkFacts {
+    let (mut facts, mut last_resort) = (LinkFacts::default(), None);
+    let (protected, set) = if OSPF.contains(&protocol) { (0x80, 0x10) } else { (0x40, 0x08) };
     for (kind, mut value) in tlvs(attribute) {
         match (kind, value.0.len()) {
             // A metric of one byte is IS-IS's narrow one, of six bits.
@@ -183,8 +188,10 @@ fn link_facts(attribute: Reader<'_>) -> LinkFacts {
                 facts.bytes_per_second =
                     value.u32().map(f32::from_bits).filter(|rate| rate.is_finite() && *rate >= 0.0)
             }
-            (tlv::ADJACENCY_SID, 7) => {
-                facts.label = facts.label.or(value
+            (tlv::ADJACENCY_SID, 7) if value.0[0] & set == 0 => {
+                let slot =
+                    if value.0[0] & protected == 0 { &mut facts.label } else { &mut last_resort };
+                *slot = slot.or(value
                     .number(7)
                     .map(|all| all as u32 & 0xf_ffff)
                     .filter(|label| *label >= 16))
@@ -192,7 +199,7 @@ fn link_facts(attribute: Reader<'_>) -> LinkFacts {
             _ => {}
         }
     }
-    facts
+    LinkFacts { label: facts.label.or(last_resort), ..facts }
 }
 
 /// Its flags, algorithm 0, two reserved bytes, and an index.
@@ -221,7 +228,7 @@ impl Entry {
                     neighbour: end(tlv::NEIGHBOUR4, tlv::NEIGHBOUR6),
                     numbers: find(tlv::LINK_IDS).and_then(|mut value| value.u32().zip(value.u32())),
                 };
-                Some(Self::Link(id, link_facts(attribute)))
+                Some(Self::Link(id, link_facts(attribute, nlri.body[0])))
             }
             PREFIX4 | PREFIX6 => {
                 let mut value = find(tlv::REACHABILITY)?;
@@ -315,4 +322,23 @@ impl fmt::Display for LinkState {
             None => write!(f, "type {}", self.kind),
         }
     }
+}
+
+#[test]
+fn an_adjacency_sid_for_one_unprotected_link_is_preferred() {
+    let label = |protocol, flags: &[u8]| {
+        let mut attribute = Vec::new();
+        for (flags, label) in flags.iter().zip(100..) {
+            put(&mut attribute, tlv::ADJACENCY_SID, &[*flags, 0, 0, 0, 0, 0, label]);
+        }
+        link_facts(Reader(&attribute), protocol).label
+    };
+    assert_eq!(
+        [&[0x38, 0x70, 0x30][..], &[0x38, 0x70], &[0x38]].map(|flags| label(2, flags)),
+        [Some(102), Some(101), None]
+    );
+    assert_eq!(
+        [&[0x70, 0xe0, 0x60][..], &[0x70, 0xe0], &[0x70]].map(|flags| label(3, flags)),
+        [Some(102), Some(101), None]
+    );
 }

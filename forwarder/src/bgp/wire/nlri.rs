@@ -105,8 +105,12 @@ fn vpn(reader: &mut Reader<'_>, ipv6: bool, withdrawal: bool) -> Option<(Nlri, L
     let mut field = reader.u24()?;
     let mut labels = Labels::new(field, None);
     // RFC 8277 has one label whatever its last bit says, but RFC 3107 allowed a stack. No RD is
-    // of a type above 2.
-    while !withdrawal && field & BOTTOM_OF_STACK == 0 && bits >= 24 && reader.clone().u16()? > 2 {
+    // of a type above 2, and no prefix is longer than its address.
+    while !withdrawal
+        && field & BOTTOM_OF_STACK == 0
+        && bits >= 24
+        && (reader.clone().u16()? > 2 || bits > if ipv6 { 128 } else { 32 })
+    {
         (field, bits, labels) = (reader.u24()?, bits - 24, Labels::NONE);
     }
     let rd = Rd(reader.u64()?);
@@ -223,4 +227,11 @@ impl fmt::Display for Nlri {
             Self::LinkState(entry) => entry.fmt(f),
         }
     }
+}
+
+#[test]
+fn a_stack_whose_second_label_looks_like_the_start_of_an_rd_is_read_as_a_stack() {
+    let bytes = crate::testing::bgp::hex("88 000640 000101 0000fde800000001 0a0100");
+    let expected = crate::testing::bgp::vpn("10.1.0.0/24", "65000:1");
+    assert_eq!(vpn(&mut Reader(&bytes), false, false), Some((expected, Labels::NONE)));
 }

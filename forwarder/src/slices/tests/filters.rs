@@ -174,3 +174,34 @@ fn a_peer_that_sends_too_many_bytes_of_link_state_loses_its_session() {
         (before - 1, 0)
     );
 }
+
+#[test]
+fn a_fragment_that_is_withdrawn_before_the_next_version_comes_stays_in_use() {
+    let mut network = Network::new(DIAMOND);
+    for (number, walks) in [(1, "1-2"), (2, "2-9")] {
+        network.feed(&fragment(
+            &FilterAttribute { fragments: 2, fragment: number, ..filter(1) },
+            walks,
+        ));
+    }
+    network.feed(&withdrawal(route(&Entry::Link(link(2, 9), LinkFacts::default()), Some(Rd(1))).0));
+    assert_eq!(network.paths(), "2-9");
+    network.feed(&fragment(&FilterAttribute { version: 2, ..filter(1) }, "1-3-9"));
+    assert_eq!(network.paths(), "3-9");
+}
+
+#[test]
+fn the_colors_of_all_fragments_count_up_to_a_limit() {
+    for (fragments, paths) in [(8, "2-9"), (9, "unsliced")] {
+        let mut network = Network::new(DIAMOND);
+        for number in 1..=fragments {
+            let colors = Some((512 * number..512 * (number + 1)).collect());
+            let walk = if number == 1 { "1-2-9".into() } else { format!("4-{}", 20 + number) };
+            network.feed(&fragment(
+                &FilterAttribute { fragments, fragment: number, colors, ..filter(1) },
+                &walk,
+            ));
+        }
+        assert_eq!(network.paths_for(0, &[4096]), paths);
+    }
+}

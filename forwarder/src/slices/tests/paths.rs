@@ -102,3 +102,49 @@ fn an_overloaded_router_carries_no_transit() {
         .feed(&told(&Entry::Node(id(2), NodeFacts { overloaded: true, ..NodeFacts::default() })));
     assert_eq!(network.paths(), "3-9");
 }
+
+#[test]
+fn a_one_way_filter_still_applies_while_its_root_is_missing_from_the_underlay() {
+    let mut network = Network::new("2-9");
+    let one_way =
+        FilterAttribute { topology: Some(Topology::OneWay), root: Some(id(1)), ..filter(1) };
+    network.feed(&fragment(&one_way, "1-2-9"));
+    assert_eq!(network.paths(), "");
+}
+
+#[test]
+fn a_dearer_path_serves_where_the_shortest_has_too_many_segments() {
+    let walks = "1-10-11-12-13-14-15-16-17-18-9 1-2-9";
+    let mut network = Network::new(walks);
+    for node in 10..=18 {
+        network.feed(&told(&Entry::Node(id(node), NodeFacts::default())));
+    }
+    let dear = LinkFacts { metric: Some(500), label: Some(2009), bytes_per_second: None };
+    network.feed(&[told(&Entry::Link(link(2, 9), dear)), fragment(&filter(1), walks)].concat());
+    assert_eq!(network.paths(), "2-9");
+}
+
+#[test]
+fn a_vrf_becomes_strict_even_if_its_paths_do_not_fit() {
+    let text = |vrf: &str| {
+        let route = "{ vrf = 'red', prefix = '10.0.2.0/24', via = [{ remote = '192.0.2.9', label = 100 }] }";
+        let text = format!(
+            "capacity = {{ tunnels = 2 }}\nhost = {{ address = '192.0.2.1', fabric = ['eth0'] }}\nvrf = [{{ name = 'red', {vrf} }}]\nroute = [{route}]{BGP}"
+        );
+        File::new("host.toml", text.into()).unwrap()
+    };
+    let mut dataplane = Dataplane::offline(&text("import = ['65000:9']")).unwrap();
+    let mut network = Network { pe: started(&mut dataplane), dataplane };
+    // Each first router takes a tunnel.
+    let walks = "1-2-9 1-3-9 1-4-9 1-5-9";
+    network.feed(&[underlay(walks), fragment(&filter(1), walks)].concat());
+    let strict = text("import = ['65000:9'], strict_slice = true").host_state().unwrap().1;
+    network.dataplane.replace(crate::state::store::Source::File, &strict).unwrap();
+    network.feed(&[]);
+    assert!(network.pe.slices.refusal.is_some());
+    let slicing = network.dataplane.router.site().slicing.clone().unwrap();
+    let classes = slicing.classes(&"red".parse().unwrap(), &[], [192, 0, 2, 9].into(), true);
+    assert!(
+        matches!(&classes[..], [class] if class.strict && class.dscp == u64::MAX && class.lanes.is_empty())
+    );
+}

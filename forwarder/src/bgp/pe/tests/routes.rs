@@ -436,6 +436,11 @@ fn a_mac_that_moves_here_outranks_its_old_place() {
         "192.0.2.2 vxlan 2, 192.0.2.1 vxlan 1 priority 1"
     );
     assert_eq!(hosts[2].route("lan", "flood"), "192.0.2.1 vxlan 1, 192.0.2.2 vxlan 2");
+
+    let (memory, mut restarted) = (hosts[1].pe.speaker.remember(), Host::new(&lan(2, false)));
+    restarted.pe.speaker.recall(&memory, Instant::now());
+    restarted.apply(&lan(2, true)).unwrap();
+    assert!(restarted.advertised() == hosts[1].advertised());
 }
 
 #[test]
@@ -502,4 +507,15 @@ fn under_one_rd_another_next_hop_stands_by() {
         }),
     );
     assert_eq!(host.route("red", P), "192.0.2.2 mpls-udp 102, 192.0.2.3 mpls-udp 102 priority 1");
+}
+
+#[test]
+fn a_route_that_the_vrfs_own_displaces_is_not_said_to_be_re_originated() {
+    let mut host = Host::new(&text("reoriginate = [{ import = '65000:1', export = '65000:2' }]"));
+    host.feed(254, &plain("10.0.1.2/32", 9, &[]));
+    assert!(
+        host.reasons()[0].contains("not re-originated: the VRF has another route"),
+        "{:?}",
+        host.reasons()
+    );
 }
