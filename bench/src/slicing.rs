@@ -70,7 +70,7 @@ fn half_link(from: u32, to: u32, metric: u8) -> Vec<u8> {
         &[from, to],
         &[
             tlv(1095, &[0, 0, metric]),
-            tlv(1099, &(0x30 << 48 | u64::from(1000 + to)).to_be_bytes()[1..]),
+            tlv(1099, &(0x60 << 48 | u64::from(1000 + to)).to_be_bytes()[1..]),
         ]
         .concat(),
     )

@@ -107,9 +107,23 @@ impl<K: Ord + Clone, V> PackedMap<K, V> {
             upper.splice(..0, run.drain(RUN - spare / 2..));
             self.keep(upper);
         } else {
-            self.add_run(run.drain(RUN / 2..));
+            return self.split(run);
         }
         self.keep(run);
+    }
+
+    /// Makes one more run out of a full one and those beside it, which are about as full.
+    fn split(&mut self, full: Run<K, V>) {
+        let key = &full[0].0;
+        let beside = [self.runs.range(..key).next_back(), self.runs.range(key..).next()];
+        let fences = beside.map(|run| run.map(|(fence, _)| fence.clone()));
+        let [lower, upper] = fences.map(|fence| self.runs.remove(&fence?));
+        let old: Vec<_> = [lower, Some(full), upper].into_iter().flatten().collect();
+        let each = old.iter().map(Vec::len).sum::<usize>().div_ceil(old.len() + 1);
+        let mut entries = old.into_iter().flatten().peekable();
+        while entries.peek().is_some() {
+            self.add_run(entries.by_ref().take(each));
+        }
     }
 
     pub fn remove(&mut self, key: &K) -> Option<V> {
@@ -226,7 +240,7 @@ mod tests {
         let map: PackedMap<u32, ()> =
             (0..50_000).map(|n| (forwarder_ebpf::hash::mix(n) as u32, ())).collect();
         let room: usize = map.runs.values().map(Vec::capacity).sum();
-        assert!(map.len() * 100 > room * 82, "{} entries in {room} places", map.len());
+        assert!(map.len() * 100 > room * 86, "{} entries in {room} places", map.len());
     }
 
     proptest! {

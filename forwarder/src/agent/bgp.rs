@@ -27,7 +27,7 @@ use crate::state::types::{Destination, Name};
 const NUMBERS_FORMAT: u32 = 1;
 const PEERS_FORMAT: u32 = 1;
 /// How many reads are taken in before the tables are brought up to date.
-const BATCH: usize = 4;
+const BATCH: usize = 3;
 
 /// What is in the state folder.
 pub struct Saved {
