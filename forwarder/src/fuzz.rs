@@ -6,7 +6,8 @@ use std::time::Instant;
 use forwarder_ebpf::pipeline::Side;
 
 use crate::bgp::pe::{self, Forwarding, Pe};
-use crate::bgp::session::Session;
+use crate::bgp::rib::LOCAL;
+use crate::bgp::session::{Event, Session};
 use crate::bgp::speaker::{News, PeerName};
 use crate::bgp::wire::{self, Open};
 use crate::dataplane::Dataplane;
@@ -64,25 +65,42 @@ impl Forwarding for Dataplane {
 
 /// What a peer sends on an established session, as far as the tables and `vpe show bgp`.
 pub fn bgp(bytes: &[u8]) {
-    let (mut dataplane, now) = (dataplane(), Instant::now());
-    let identity = pe::identity(dataplane.router.site()).expect("the file has a [bgp]");
-    let mut pe = Pe::new(identity, Default::default(), now);
-    pe.settle(&mut dataplane, now);
-    let families = Family::ALL.iter().copied().collect();
+    outcomes(bytes);
+}
+
+/// How many of the routes some VRF has looked at.
+fn outcomes(bytes: &[u8]) -> usize {
+    let (now, families) = (Instant::now(), Family::ALL.iter().copied().collect());
     let open = |id: u8| Open {
         families,
         four_byte_as: true,
         refresh: true,
         ..Open::bare(65000, 90, [192, 0, 2, id].into())
     };
-    let mut input = [open(254).encode(), wire::keepalive(), bytes.into()].concat();
-    let events = Session::new(open(1), 65000, now).receive(&mut input, now);
+    let mut session = Session::new(open(1), 65000, now);
+    let inputs = [open(254).encode(), wire::keepalive(), bytes.into()];
+    let events: Vec<Event> =
+        inputs.into_iter().flat_map(|mut input| session.receive(&mut input, now)).collect();
+    assert!(matches!(events[1], Event::Up(_)));
+    // Making the tables takes far longer than parsing.
+    if !events
+        .iter()
+        .any(|event| matches!(event, Event::Update(update) if !update.announced.is_empty()))
+    {
+        return 0;
+    }
+    let mut dataplane = dataplane();
+    let identity = pe::identity(dataplane.router.site()).expect("the file has a [bgp]");
+    let mut pe = Pe::new(identity, Default::default(), now);
+    pe.settle(&mut dataplane, now);
     pe.speaker.hear(
         News { peer: PeerName::Address([192, 0, 2, 254].into()), connection: 1, events },
         now,
     );
     pe.settle(&mut dataplane, now);
-    pe.speaker.rib.after(None).for_each(|(key, _)| drop(pe.explain(&dataplane.router, key, None)));
+    let routes = pe.speaker.rib.after(None).filter(|(key, _)| key.peer != LOCAL);
+    let explained = routes.filter_map(|(key, _)| pe.explain(&dataplane.router, key, None));
+    explained.filter(|route| !route.outcomes.is_empty()).count()
 }
 
 /// A host file, an intent file, and an encoded state. A valid state must survive being saved.
@@ -119,5 +137,13 @@ fn every_kept_case_passes() {
             target(&std::fs::read(case.unwrap().path()).unwrap())
         };
         assert!(cases.map(run).count() > 0, "{name} has no cases");
+    }
+}
+
+#[test]
+fn the_bgp_seeds_reach_the_vrfs() {
+    for name in ["vpnv4", "vpnv6", "evpn", "flowspec"] {
+        let path = format!("{}/fuzz/cases/bgp/{name}", env!("CARGO_MANIFEST_DIR"));
+        assert_ne!(outcomes(&std::fs::read(path).unwrap()), 0, "{name}");
     }
 }

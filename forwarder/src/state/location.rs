@@ -75,12 +75,23 @@ pub fn in_json(text: &str, fault: &Fault) -> Option<usize> {
     Some(offset(text, find(document.key(fault.0.subject.table)?, fault)?))
 }
 
-/// The bytes of a `"$schema"` member at the start of a JSON object, which is for editors.
+fn after_json_value(text: &str) -> Option<&str> {
+    let mut values = serde_json::Deserializer::from_str(text).into_iter::<serde::de::IgnoredAny>();
+    values.next()?.ok()?;
+    Some(text[values.byte_offset()..].trim_start())
+}
+
+/// The bytes of a JSON object's `"$schema"` member, which is for editors, with one comma.
 pub fn schema_member(text: &str) -> Option<std::ops::Range<usize>> {
-    let member = text.trim_start().strip_prefix('{')?.trim_start();
-    let value = member.strip_prefix("\"$schema\"")?.trim_start().strip_prefix(':')?;
-    let mut strings = serde_json::Deserializer::from_str(value).into_iter::<String>();
-    strings.next()?.ok()?;
-    let rest = value[strings.byte_offset()..].trim_start();
-    Some(text.len() - member.len()..text.len() - rest.strip_prefix(',').unwrap_or(rest).len())
+    const KEY: &str = "\"$schema\"";
+    let mut rest = text.trim_start().strip_prefix('{').filter(|rest| rest.contains(KEY))?;
+    loop {
+        let member = rest.strip_prefix(',').unwrap_or(rest).trim_start();
+        let after = after_json_value(after_json_value(member)?.strip_prefix(':')?)?;
+        if member.starts_with(KEY) {
+            let end = after.strip_prefix(',').filter(|_| !rest.starts_with(',')).unwrap_or(after);
+            return Some(text.len() - rest.len()..text.len() - end.len());
+        }
+        rest = after;
+    }
 }

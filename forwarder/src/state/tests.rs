@@ -94,6 +94,13 @@ fn an_error_in_json_names_its_line_too() {
         1,
     );
     assert_eq!(check(json.clone()), check(GOOD));
+    let bare = json.replace("\"$schema\": \"host.json\",", "");
+    for moved in [
+        bare.replacen("\"port\": [", "\"$schema\": \"host.json\", \"port\": [", 1),
+        format!("{}, \"$schema\": \"host.json\" }}", &bare[..bare.len() - 1]),
+    ] {
+        assert_eq!((moved.matches("$schema").count(), check(moved.clone())), (1, check(GOOD)));
+    }
     for (old, new, cause) in [
         ("2.0/24", "2.7/24", "has host bits"),
         ("101", "100", "100 also belongs"),
