@@ -173,7 +173,7 @@ mod tests {
     use crate::bgp::rib::{Key, Path};
     use crate::bgp::speaker::Identity;
     use crate::slices::assembly::Assembly;
-    use crate::state::file::File;
+    use crate::slices::tests::two_hosts;
 
     /// Hosts `a` and `z`. Router `rN` joins them with the Nth rate.
     fn intent(rates: &[&str], slices: &str) -> Intent {
@@ -182,16 +182,7 @@ mod tests {
         let links = rates.iter().enumerate().flat_map(|(n, rate)| {
             ["a", "z"].map(|host| format!("{{ ends = ['{host}', 'r{n}'], bandwidth = '{rate}' }},"))
         });
-        let text = format!(
-            "signalling = 'sequential'\nbgp = {{ asn = 65000, controller = '192.0.2.250' }}
-             host = [{{ name = 'a', address = '192.0.2.1' }}, {{ name = 'z', address = '192.0.2.2' }}]
-             router = [{}]\nlink = [{}]\nzone = [{{ name = 'red', subnets = ['10.0.1.0/24'] }}]
-             guest = [{{ name = 'one', zone = 'red', host = 'a', addresses = ['10.0.1.2'] }}, {{ name = 'two', zone = 'red', host = 'z', addresses = ['10.0.1.3'] }}]
-             {slices}",
-            routers.collect::<String>(),
-            links.collect::<String>()
-        );
-        crate::plan::proven(&File::new("intent.toml", text.into()).unwrap()).unwrap().0
+        two_hosts(&routers.collect::<String>(), &links.collect::<String>(), slices).unwrap()
     }
 
     fn speaker() -> Speaker {

@@ -121,6 +121,23 @@ pub fn fragment(filter: &FilterAttribute, walks: &str) -> Vec<u8> {
     with_attribute(filter.id, filter.encode(255), walks)
 }
 
+/// An intent with a guest of the zone `red` on each of the hosts `a` and `z`.
+pub fn two_hosts(
+    routers: &str,
+    links: &str,
+    slices: &str,
+) -> Result<crate::intent::Intent, String> {
+    let text = format!(
+        "signalling = 'sequential'\nbgp = {{ asn = 65000, controller = '192.0.2.250' }}
+         host = [{{ name = 'a', address = '192.0.2.1' }}, {{ name = 'z', address = '192.0.2.2' }}]
+         router = [{routers}]\nlink = [{links}]\nzone = [{{ name = 'red', subnets = ['10.0.1.0/24'] }}]
+         guest = [{{ name = 'one', zone = 'red', host = 'a', addresses = ['10.0.1.2'] }}, {{ name = 'two', zone = 'red', host = 'z', addresses = ['10.0.1.3'] }}]
+         {slices}"
+    );
+    let proven = crate::plan::proven(&File::new("intent.toml", text.into()).unwrap());
+    proven.map(|(intent, _)| intent).map_err(|error| format!("{error:#}"))
+}
+
 struct Network {
     dataplane: Dataplane,
     pe: Pe,

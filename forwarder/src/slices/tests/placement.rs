@@ -1,7 +1,6 @@
 //! The controller's choice of links.
 
 use crate::plan::describe;
-use crate::state::file::File;
 
 /// What `vpe plan` says of these slices. PE `a` has four ways to `z`, of which the shortest,
 /// a-p-q-z, shares a link with each of the two longer ones.
@@ -22,17 +21,7 @@ fn planned(slices: &str) -> Result<String, String> {
         .iter()
         .zip(11..)
         .map(|(name, number)| format!("{{ name = '{name}', address = '192.0.2.{number}' }},"));
-    let text = format!(
-        "signalling = 'sequential'\nbgp = {{ asn = 65000, controller = '192.0.2.250' }}
-         host = [{{ name = 'a', address = '192.0.2.1' }}, {{ name = 'z', address = '192.0.2.2' }}]
-         router = [{}]\nlink = [{}]\nzone = [{{ name = 'red', subnets = ['10.0.1.0/24'] }}]
-         guest = [{{ name = 'one', zone = 'red', host = 'a', addresses = ['10.0.1.2'] }}, {{ name = 'two', zone = 'red', host = 'z', addresses = ['10.0.1.3'] }}]
-         {slices}",
-        routers.collect::<String>(),
-        links.map(link).concat()
-    );
-    let (intent, _) = crate::plan::proven(&File::new("intent.toml", text.into()).unwrap())
-        .map_err(|error| format!("{error:#}"))?;
+    let intent = super::two_hosts(&routers.collect::<String>(), &links.map(link).concat(), slices)?;
     Ok(describe::slices(&intent))
 }
 
