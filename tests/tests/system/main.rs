@@ -53,7 +53,11 @@ fn count_sound(frames: &[Vec<u8>], filter: &str) -> usize {
     vpe_tests::write_pcap(capture.path(), frames);
     let bad = ["ip", "udp", "tcp", "icmp", "icmpv6", "gre"]
         .map(|protocol| format!("{protocol}.checksum.status == 0"));
-    let faults = format!("_ws.malformed || _ws.expert.severity == error || {}", bad.join(" || "));
+    // When the kernel finishes a TCP checksum, it writes a sum of zero as the equal 0xffff.
+    let bad = bad
+        .join(" || ")
+        .replace("tcp.checksum.status == 0", "(tcp.checksum.status == 0 && !tcp.checksum.ffff)");
+    let faults = format!("_ws.malformed || _ws.expert.severity == error || {bad}");
     assert_eq!(
         tshark(capture.path(), &["-Y", &faults]).lines().take(5).collect::<Vec<_>>(),
         [""; 0]
