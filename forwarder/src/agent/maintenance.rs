@@ -15,6 +15,10 @@ use crate::tables::flows;
 
 const TICK: Duration = Duration::from_secs(1);
 
+/// The kernel tells of an IPv4 route's deletion before it deletes it, so the first lookup may still
+/// find it.
+const REREADS: [Duration; 2] = [Duration::from_millis(5), TICK];
+
 pub struct Maintenance {
     notifications: Notifications,
     listeners: Vec<Listener>,
@@ -56,7 +60,7 @@ impl Maintenance {
 
     fn run(self, shared: &Shared) {
         let health = shared.lock().health.clone();
-        let mut next_tick = Instant::now() + TICK;
+        let (mut next_tick, mut rereads) = (Instant::now() + TICK, Vec::<Instant>::new());
         loop {
             let sockets = self
                 .listeners
@@ -65,12 +69,16 @@ impl Maintenance {
                 .chain([self.notifications.as_fd(), health.as_fd()]);
             let mut fds: Vec<PollFd<'_>> =
                 sockets.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
-            let wait =
-                next_tick.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
+            let next = rereads.iter().copied().fold(next_tick, Instant::min);
+            let wait = next.saturating_duration_since(Instant::now()) + Duration::from_millis(1);
             let _ = poll(&mut fds, PollTimeout::try_from(wait).unwrap_or(PollTimeout::MAX));
 
             let started = Instant::now();
             let mut changed = self.notifications.drain();
+            if changed.routes {
+                rereads = REREADS.map(|delay| started + delay).into();
+            }
+            changed.routes |= rereads.extract_if(.., |due| *due <= started).count() != 0;
             let mut agent = shared.lock();
             let host = agent.dataplane.router.site().host.clone();
             for report in self.listeners.iter().flat_map(Listener::drain) {

@@ -1,7 +1,10 @@
 //! The agent follows the kernel's routes and neighbours.
 
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::socket::{AddressFamily, NetlinkAddr, SockFlag, SockType, bind, socket};
 use vpe_tests::traffic::{Stream, datagrams, pings, tcp, udp_socket};
 use vpe_tests::{Bed, Engine, Namespace, Wire, eventually, on_both_engines, within};
 
@@ -127,4 +130,25 @@ fn generic_xdp_is_a_reported_fallback(engine: Engine) {
     tcp(&a, &b, 200_000);
     assert_eq!(one.row("ports", "br1")["hook"], "xdp-generic");
     assert!(one.vpe(&["show", "ports"]).contains("no native XDP"));
+}
+
+#[test]
+fn a_route_is_followed_even_if_it_is_deleted_long_after_the_kernel_has_said_so() {
+    let (files, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, files.max(4096), most).unwrap();
+    let bed = Bed::new(Engine::Xdp);
+    let (mut one, _two) = (bed.host(1), bed.host(2));
+    // The kernel tells the newest listener first, and deletes when it has told them all.
+    let listen = |_| {
+        let listener =
+            socket(AddressFamily::Netlink, SockType::Raw, SockFlag::SOCK_CLOEXEC, None).unwrap();
+        bind(listener.as_raw_fd(), &NetlinkAddr::new(0, libc::RTMGRP_IPV4_ROUTE as u32)).unwrap();
+        listener
+    };
+    let _listeners: Vec<_> = one.namespace.enter(|| (0..3000).map(listen).collect());
+    one.start(&one.paired(UDP, ""));
+    for (verb, state) in [("add", "no-route"), ("delete", "up")].repeat(8) {
+        one.namespace.sh(&format!("ip route {verb} unreachable 192.0.2.2"));
+        eventually(state, || one.row("tunnels", "192.0.2.2")["state"] == state);
+    }
 }
