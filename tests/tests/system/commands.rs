@@ -65,6 +65,11 @@ fn a_closed_pipe_is_no_failure_and_wrong_usage_is_exit_code_2() {
     let agent =
         Agent::start(&Namespace::new(), Engine::Xdp, "capacity = { routes = 64, flows = 64 }");
     fs::write(agent.path("intent.toml"), Lab::example("chain")).unwrap();
+    let unread = |line: &str| {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        agent.command(&line.split(' ').collect::<Vec<_>>()).stdout(writer).output().unwrap()
+    };
     for line in [
         "man",
         "completions bash",
@@ -77,23 +82,14 @@ fn a_closed_pipe_is_no_failure_and_wrong_usage_is_exit_code_2() {
         "doctor",
         "--help",
     ] {
-        let (reader, writer) = std::io::pipe().unwrap();
-        drop(reader);
-        let output =
-            agent.command(&line.split(' ').collect::<Vec<_>>()).stdout(writer).output().unwrap();
+        let output = unread(line);
         assert!(output.status.success() && output.stderr.is_empty(), "{line}: {output:?}");
     }
     fs::write(agent.path("cut.toml"), "capacity = { routes = 64, flows = 64 }\nhost = { address = '192.0.2.1', fabric = ['absent'] }")
         .unwrap();
     agent.vpe(&["apply", "cut.toml"]);
     for command in ["status", "doctor"] {
-        let (reader, writer) = std::io::pipe().unwrap();
-        drop(reader);
-        assert_eq!(
-            agent.command(&[command]).stdout(writer).status().unwrap().code(),
-            Some(1),
-            "{command}"
-        );
+        assert_eq!(unread(command).status.code(), Some(1), "{command}");
     }
     assert_eq!(
         ["show everything", "check missing.toml"]

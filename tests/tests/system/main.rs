@@ -51,13 +51,12 @@ fn tshark(capture: &std::path::Path, arguments: &[&str]) -> String {
 fn count_sound(frames: &[Vec<u8>], filter: &str) -> usize {
     let capture = tempfile::NamedTempFile::new().unwrap();
     vpe_tests::write_pcap(capture.path(), frames);
-    let bad = ["ip", "udp", "tcp", "icmp", "icmpv6", "gre"]
-        .map(|protocol| format!("{protocol}.checksum.status == 0"));
+    let bad = ["ip", "udp", "icmp", "icmpv6", "gre"]
+        .map(|protocol| format!("{protocol}.checksum.status == 0"))
+        .join(" || ");
     // When the kernel finishes a TCP checksum, it writes a sum of zero as the equal 0xffff.
-    let bad = bad
-        .join(" || ")
-        .replace("tcp.checksum.status == 0", "(tcp.checksum.status == 0 && !tcp.checksum.ffff)");
-    let faults = format!("_ws.malformed || _ws.expert.severity == error || {bad}");
+    let bad_tcp = "(tcp.checksum.status == 0 && !tcp.checksum.ffff)";
+    let faults = format!("_ws.malformed || _ws.expert.severity == error || {bad} || {bad_tcp}");
     assert_eq!(
         tshark(capture.path(), &["-Y", &faults]).lines().take(5).collect::<Vec<_>>(),
         [""; 0]

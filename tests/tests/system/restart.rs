@@ -285,6 +285,7 @@ fn the_agent_runs_as_its_unit_has_it_and_reloads_on_sighup() {
     }
     for (text, logged) in [
         ("[hots]".into(), "cannot reload"),
+        (String::new(), "is empty"),
         ("\u{feff}\r\n".into(), "is empty"),
         (
             one.paired(UDP, "")
@@ -293,8 +294,9 @@ fn the_agent_runs_as_its_unit_has_it_and_reloads_on_sighup() {
         ),
     ] {
         fs::write(one.path("host.toml"), text).unwrap();
+        let before = one.log().len();
         one.process.as_ref().unwrap().signal(Signal::SIGHUP);
-        eventually(logged, || one.log().contains(logged));
+        eventually(logged, || one.log()[before..].contains(logged));
     }
     eventually("BGP listens", || one.namespace.sh("ss -Htln").contains(":179"));
     assert!(
